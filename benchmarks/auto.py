@@ -17,7 +17,7 @@ import numpy as np
 from orchestrator.metrics import Evaluator
 from p2p_agent.arrays import Floats
 from p2p_agent.engine import Engine
-from p2p_agent.settings.base import validate
+from p2p_agent.settings.reading import validate
 from p2p_agent.settings.run import Graph, RunSettings
 
 Table = dict[str, Any]

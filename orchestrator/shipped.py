@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from p2p_agent.errors import InputError
-from p2p_agent.settings.base import suggest
+from p2p_agent.spelling import suggest
 
 
 def examples() -> dict[str, Path]:

@@ -4,7 +4,7 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from pathlib import Path
 
 from orchestrator.collector.service import Collector
@@ -65,9 +65,7 @@ def launch(
     for peer in peers.peers:
         station = peers.station_of[peer.id]
         public = keys[station].public if keys else None
-        entries.append(
-            peer.model_copy(update={"address": address_of[station], "public_key": public})
-        )
+        entries.append(peer.changed(address=address_of[station], public_key=public))
     peers = peers.replace(
         peers=entries, collector=addresses.collector, collector_key=own_key and own_key.public
     )
@@ -76,9 +74,10 @@ def launch(
     with (
         _interruptions(evaluator) as interrupted,
         Collector(peers, folder, evaluator, addresses.collector, own_key) as collector,
-        views(folder),
+        ExitStack() as shown,
     ):
         launcher.start(folder.resolve(), peers, keys)
+        shown.enter_context(views(folder))  # they load while the nodes do
         failure = _supervise(collector, launcher, interrupted)
         verdict = "failed" if failure else "interrupted" if interrupted.is_set() else None
         collector.conclude(started_at, verdict, str(failure or ""))

@@ -8,7 +8,6 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from types import ModuleType
 from typing import NoReturn
 
 import click
@@ -24,10 +23,7 @@ GRACE_S = 8.0  # under the 10 s after which Docker kills
 
 def prepare_environment() -> None:
     os.environ.update(single_threaded_blas())
-    # No pydantic plugin should see a run's settings. PYDANTIC_DISABLE_PLUGINS says so too, but
-    # still imports importlib.metadata, which costs each node 2 MB and 7% of its start.
-    loader = sys.modules["pydantic.plugin._loader"] = ModuleType("pydantic.plugin._loader")
-    vars(loader)["get_plugins"] = tuple
+    os.environ["PYDANTIC_DISABLE_PLUGINS"] = "__all__"  # some report what is validated
 
 
 def single_threaded_blas() -> dict[str, str]:

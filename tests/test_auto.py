@@ -8,7 +8,7 @@ import pytest
 
 from p2p_agent.algorithms import RULES, tuning, voting
 from p2p_agent.engine import Engine
-from p2p_agent.settings.base import validate
+from p2p_agent.settings.reading import validate
 from p2p_agent.settings.run import RunSettings
 
 

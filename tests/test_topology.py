@@ -115,7 +115,7 @@ def test_a_peers_file_reads_back_as_it_was_written(tmp_path):
     network = load_network(topology(name='"$x\n\\ é'), {})
     peers = network.peers([[0, 1], [2, 3]], ["tcp://[::1]:1", "ipc:///b"])
     (tmp_path / "peers.toml").write_text(dump_peers(peers))
-    assert read_peers(tmp_path / "peers.toml").model_dump() == peers.model_dump()
+    assert read_peers(tmp_path / "peers.toml").dump() == peers.dump()
 
 
 def pair(first=None, **top):

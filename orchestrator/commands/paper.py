@@ -13,7 +13,7 @@ from orchestrator.folder import load
 from orchestrator.shipped import example
 from p2p_agent.errors import InputError, RunError
 from p2p_agent.printable import printable
-from p2p_agent.settings.base import suggest
+from p2p_agent.spelling import suggest
 
 _EXPERIMENTS = ("grid", "fashion-mnist", "cifar-10")
 

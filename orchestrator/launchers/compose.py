@@ -114,11 +114,11 @@ def write_project(
     luggage = Luggage(network.topology, list(network.graph), max_bytes=math.inf)
     topology = luggage.relocate(network.topology)
     if isinstance(topology.graph, File):
-        graph = topology.graph.model_copy(update={"path": _graph_name(topology.graph)})
-        topology = topology.model_copy(update={"graph": graph})
+        graph = topology.graph.changed(path=_graph_name(topology.graph))
+        topology = topology.changed(graph=graph)
     shipped = source.resolve().parent.name == "examples" and source.stem in examples()
     name = f"examples/{source.stem}.toml" if shipped else "topology.toml"
-    content = topology.model_dump(exclude_none=True, exclude={"baselines"})
+    content = topology.dump(topology.hints.keys() - {"baselines"}, without="none")
     (out / name).write_text(tomli_w.dumps(content), "utf-8")
     (out / "docker-compose.yml").write_text(_compose_file(name, network, groups, luggage), "utf-8")
 

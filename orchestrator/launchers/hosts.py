@@ -132,8 +132,8 @@ def write_bundles(
 def _peers(network: Network, bundles: Sequence[Bundle]) -> Peers:
     *nodes, collector = bundles
     timeouts = network.topology.network
-    if "startup_timeout_s" not in timeouts.model_fields_set:
-        timeouts = timeouts.model_copy(update={"startup_timeout_s": STARTUP_TIMEOUT_S})
+    if "startup_timeout_s" not in timeouts.given:
+        timeouts = timeouts.changed(startup_timeout_s=STARTUP_TIMEOUT_S)
     return network.peers(
         [node.agents for node in nodes],
         [str(node.host.advertised) for node in nodes],

@@ -55,14 +55,12 @@ class Luggage:
                 if path and path not in KNOWN_NAMES:
                     moved[key] = self._name(Path(path))
         attacks = [
-            attack.model_copy(update={"attack": self._reference(attack.attack)})
+            attack.changed(attack=self._reference(attack.attack))
             if isinstance(attack, PythonAttack)
             else attack
             for attack in settings.attacks
         ]
-        return settings.model_copy(
-            update={"problem": problem.model_copy(update=moved), "attacks": attacks}
-        )
+        return settings.changed(problem=problem.changed(**moved), attacks=attacks)
 
     def _name(self, path: Path) -> str:
         return f"files/{path.relative_to(self._root)}"

@@ -41,11 +41,11 @@ class Store:
         files = [*_data_files(topology, agents), *_code_files(topology)]
         if isinstance(topology.graph, File):
             files.append(Path(topology.graph.path))
-        return self._name(topology.model_dump(include=_DECISIVE), files)
+        return self._name(topology.dump(_DECISIVE), files)
 
     def add(self, key: str, topology: Topology) -> Path:
         path = self.folder / f"{key}.toml"
-        content = topology.model_dump(include=_DECISIVE | {"name"}, exclude_none=True)
+        content = topology.dump(_DECISIVE | {"name"}, without="none")
         with replacing(path) as file:
             tomli_w.dump(content, file)
         return path
@@ -72,7 +72,7 @@ class Store:
         evaluator = Evaluator(topology, network.graph)
         if evaluator.learning is None:
             return evaluator
-        loss = topology.problem.model_dump(exclude={"batch", "concentration"})
+        loss = topology.problem.dump(topology.problem.hints.keys() - {"batch", "concentration"})
         name = self._name(loss, _data_files(topology, list(network.graph)))
         with (self.folder / f"optimum-{name}.npy").open("a+b") as file:
             fcntl.flock(file, fcntl.LOCK_EX)

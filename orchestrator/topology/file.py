@@ -5,18 +5,18 @@ import os
 import re
 import tomllib
 from collections.abc import Iterable, Mapping
+from dataclasses import field
 from pathlib import Path
 from typing import Any
 
-from pydantic import Field
-
-from orchestrator.topology.graphs import AnyGraph, GraphSettings
+from orchestrator.topology.graphs import AnyGraph
 from p2p_agent.errors import InputError
-from p2p_agent.settings.algorithms import AlgorithmSettings, AnyAlgorithm
+from p2p_agent.settings.algorithms import AnyAlgorithm
 from p2p_agent.settings.attacks import AnyAttack
-from p2p_agent.settings.base import kinds, read_toml, validate
 from p2p_agent.settings.problems import AnyProblem
+from p2p_agent.settings.reading import read_toml, validate
 from p2p_agent.settings.run import RunSettings
+from p2p_agent.settings.table import kinds
 
 _KINDS: dict[object, Any] = {"attacks": AnyAttack, "graph": AnyGraph, "problem": AnyProblem}
 _PATHS = ("problem.data", "problem.test_data", "graph.path")
@@ -24,8 +24,8 @@ _CHOICES = ("agents", "count", "fraction")
 
 
 class Topology(RunSettings):
-    graph: GraphSettings
-    baselines: list[AlgorithmSettings] = Field(default_factory=list)
+    graph: AnyGraph
+    baselines: list[AnyAlgorithm] = field(default_factory=list)
 
 
 def parse_value(text: str) -> Any:
@@ -97,6 +97,6 @@ def _change(data: dict[str, Any], key: str, value: Any) -> None:
 
 def _keep_keys_of(kind: object, models: Any, table: dict[str, Any]) -> None:
     """Drop the keys that only other kinds take. A misspelt key stays, to be reported."""
-    keys = {name: model.model_fields for name, model in kinds(models).items()}
+    keys = {name: model.hints for name, model in kinds(models).items()}
     for key in set().union(*keys.values()).difference(keys.get(str(kind), table)):
         table.pop(key, None)

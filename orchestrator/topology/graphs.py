@@ -1,22 +1,23 @@
 """The `[graph]` table, and the graph that each kind stands for."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
+from itertools import combinations, pairwise
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal, TypeAlias
-
-import networkx as nx
-from pydantic import AfterValidator, Field
+from types import ModuleType
+from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple
 
 from p2p_agent.errors import InputError
 from p2p_agent.limits import MAX_AGENTS, MAX_EDGES
-from p2p_agent.settings.base import AgentId, Count, Positive, Table, beside_file, by_kind
+from p2p_agent.settings.reading import beside_file
+from p2p_agent.settings.run import Graph
+from p2p_agent.settings.table import AgentId, Count, Positive, Table, after, limits
 
 if TYPE_CHECKING:
-    Drawn: TypeAlias = nx.Graph[int]
+    from networkx import Graph as Sketch
 
-Agents = Annotated[int, Field(ge=1, le=MAX_AGENTS)]
-Probability = Annotated[float, Field(ge=0, le=1)]
+Agents = Annotated[int, limits(ge=1, le=MAX_AGENTS)]
+Probability = Annotated[float, limits(ge=0, le=1)]
 
 _DRAWS = 20
 
@@ -28,10 +29,29 @@ def _within_limits(agents: int, edges: float) -> None:
         raise InputError(f"graph: about {edges:,.0f} edges are over the limit of {MAX_EDGES:,}")
 
 
-def _connected(draw: Callable[[int], "Drawn"], seed: int, remedy: str) -> "Drawn":
+class Drawn(NamedTuple):
+    graph: Graph
+    labels: Mapping[int, Mapping[str, Any]]  # an agent's `name` and `pos`, where it has them
+
+
+def _joined(agents: Iterable[int], edges: Iterable[Iterable[int]]) -> Graph:
+    near: dict[int, set[int]] = {agent: set() for agent in agents}
+    for one, other in edges:
+        near.setdefault(one, set()).add(other)
+        near.setdefault(other, set()).add(one)
+    return {agent: sorted(near[agent]) for agent in sorted(near)}
+
+
+def _from_networkx(sketch: "Sketch[int]") -> Drawn:
+    return Drawn(_joined(sketch, sketch.edges()), {i: sketch.nodes[i] for i in sketch})
+
+
+def _connected(draw: Callable[[ModuleType, int], "Sketch[int]"], seed: int, remedy: str) -> Drawn:
+    import networkx as nx  # slow to import, and the regular graphs do without it
+
     for attempt in range(_DRAWS):
-        if nx.is_connected(graph := draw(seed * _DRAWS + attempt)):
-            return graph
+        if nx.is_connected(sketch := draw(nx, seed * _DRAWS + attempt)):
+            return _from_networkx(sketch)
     raise InputError(f"graph: disconnected in each of {_DRAWS} draws; raise {remedy}")
 
 
@@ -44,10 +64,11 @@ class Ring(Weighted):
     agents: Agents
     reach: Count = 1
 
-    def build(self, seed: int) -> "Drawn":
-        reach = min(self.reach, self.agents // 2)
-        _within_limits(self.agents, self.agents * reach)
-        return nx.circulant_graph(self.agents, list(range(1, reach + 1)))
+    def build(self, seed: int) -> Drawn:
+        n, reach = self.agents, min(self.reach, self.agents // 2)
+        _within_limits(n, n * reach)
+        edges = ((i, (i + hops) % n) for i in range(n) for hops in range(1, reach + 1))
+        return Drawn(_joined(range(n), edges), {})
 
 
 class Grid(Weighted):
@@ -56,29 +77,29 @@ class Grid(Weighted):
     columns: Agents
     diagonals: bool = False
 
-    def build(self, seed: int) -> "Drawn":
+    def build(self, seed: int) -> Drawn:
         _within_limits(self.rows * self.columns, 0)
-        graph: Drawn = nx.Graph()
-        moves = [(0, 1), (1, 0), (1, 1), (1, -1)][: 4 if self.diagonals else 2]
-        for agent in range(self.rows * self.columns):
-            row, column = divmod(agent, self.columns)
-            graph.add_node(agent, pos=(column, row))
-            for down, right in moves:
-                if row + down < self.rows and 0 <= column + right < self.columns:
-                    graph.add_edge(agent, agent + down * self.columns + right)
-        return graph
+        places = {i: divmod(i, self.columns) for i in range(self.rows * self.columns)}
+        edges = (
+            (agent, agent + down * self.columns + right)
+            for agent, (row, column) in places.items()
+            for down, right in [(0, 1), (1, 0), (1, 1), (1, -1)][: 4 if self.diagonals else 2]
+            if row + down < self.rows and 0 <= column + right < self.columns
+        )
+        return Drawn(_joined(places, edges), {i: {"pos": at[::-1]} for i, at in places.items()})
 
 
 class Plain(Weighted):
     kind: Literal["complete", "star", "path"]
     agents: Agents
 
-    def build(self, seed: int) -> "Drawn":
+    def build(self, seed: int) -> Drawn:
+        agents = range(self.agents)
         if self.kind == "complete":
             _within_limits(self.agents, math.comb(self.agents, 2))
-        draw = {"complete": nx.complete_graph, "star": nx.star_graph, "path": nx.path_graph}
-        graph: Drawn = draw[self.kind](range(self.agents))
-        return graph
+            return Drawn(_joined(agents, combinations(agents, 2)), {})
+        edges = pairwise(agents) if self.kind == "path" else ((0, i) for i in agents[1:])
+        return Drawn(_joined(agents, edges), {})
 
 
 class Geometric(Weighted):
@@ -86,11 +107,11 @@ class Geometric(Weighted):
     agents: Agents
     radius: Positive
 
-    def build(self, seed: int) -> "Drawn":
+    def build(self, seed: int) -> Drawn:
         n = self.agents
         _within_limits(n, math.comb(n, 2) * min(1, math.pi * min(1, self.radius) ** 2))
         return _connected(
-            lambda seed: nx.random_geometric_graph(n, self.radius, seed=seed), seed, "radius"
+            lambda nx, seed: nx.random_geometric_graph(n, self.radius, seed=seed), seed, "radius"
         )
 
 
@@ -99,12 +120,12 @@ class RandomRegular(Weighted):
     agents: Agents
     degree: Count
 
-    def build(self, seed: int) -> "Drawn":
+    def build(self, seed: int) -> Drawn:
         n, degree = self.agents, self.degree
         _within_limits(n, n * degree / 2)
         if degree >= n or n * degree % 2:
             raise InputError("graph.degree: should be below agents, and their product even")
-        return _connected(lambda seed: nx.random_regular_graph(degree, n, seed), seed, "degree")
+        return _connected(lambda nx, seed: nx.random_regular_graph(degree, n, seed), seed, "degree")
 
 
 class ErdosRenyi(Weighted):
@@ -112,10 +133,12 @@ class ErdosRenyi(Weighted):
     agents: Agents
     probability: Probability
 
-    def build(self, seed: int) -> "Drawn":
+    def build(self, seed: int) -> Drawn:
         n, p = self.agents, self.probability
         _within_limits(n, math.comb(n, 2) * p)
-        return _connected(lambda seed: nx.fast_gnp_random_graph(n, p, seed), seed, "probability")
+        return _connected(
+            lambda nx, seed: nx.fast_gnp_random_graph(n, p, seed), seed, "probability"
+        )
 
 
 class SmallWorld(Weighted):
@@ -124,40 +147,40 @@ class SmallWorld(Weighted):
     reach: Count = 2
     probability: Probability = 0.1
 
-    def build(self, seed: int) -> "Drawn":
+    def build(self, seed: int) -> Drawn:
         n, degree = self.agents, min(2 * self.reach, self.agents)
         _within_limits(n, n * degree / 2)
         return _connected(
-            lambda seed: nx.watts_strogatz_graph(n, degree, self.probability, seed), seed, "reach"
+            lambda nx, seed: nx.watts_strogatz_graph(n, degree, self.probability, seed),
+            seed,
+            "reach",
         )
 
 
 class Edges(Weighted):
     kind: Literal["edges"]
-    edges: list[Annotated[list[AgentId], Field(min_length=2, max_length=2)]]
+    edges: list[Annotated[list[AgentId], limits(min_length=2, max_length=2)]]
     agents: Agents | None = None  # agents 0 to agents - 1 exist, whether or not an edge names them
 
-    def build(self, seed: int) -> "Drawn":
-        graph: Drawn = nx.empty_graph(self.agents or int(not self.edges))
+    def build(self, seed: int) -> Drawn:
         for index, (one, other) in enumerate(self.edges):
             if one == other:
                 raise InputError(f"graph.edges[{index}]: joins agent {one} to itself")
             if self.agents and max(one, other) >= self.agents:
                 raise InputError(f"graph.edges[{index}]: there is no agent {max(one, other)}")
-            graph.add_edge(one, other)
-        _within_limits(len(graph), graph.number_of_edges())
-        return graph
+        graph = _joined(range(self.agents or int(not self.edges)), self.edges)
+        _within_limits(len(graph), sum(map(len, graph.values())) / 2)
+        return Drawn(graph, {})
 
 
 class File(Weighted):
     kind: Literal["file"]
-    path: Annotated[str, AfterValidator(beside_file)]
+    path: Annotated[str, after(beside_file)]
 
-    def build(self, seed: int) -> "Drawn":
+    def build(self, seed: int) -> Drawn:
         from orchestrator.topology.graph_files import read_graph
 
-        return read_graph(Path(self.path))
+        return _from_networkx(read_graph(Path(self.path)))
 
 
 AnyGraph = Ring | Grid | Plain | Geometric | RandomRegular | ErdosRenyi | SmallWorld | Edges | File
-GraphSettings = Annotated[AnyGraph, by_kind(AnyGraph)]

@@ -15,10 +15,10 @@ from p2p_agent.atomic import replacing
 from p2p_agent.errors import InputError
 from p2p_agent.oracles.oracle import choose_victims
 from p2p_agent.settings.attacks import PythonAttack
-from p2p_agent.settings.base import validate
 from p2p_agent.settings.code import source_file
 from p2p_agent.settings.peers import Peers, check_connected
 from p2p_agent.settings.problems import LearningSettings, PythonSettings, SensingSettings
+from p2p_agent.settings.reading import validate
 from p2p_agent.settings.run import Graph, RunSettings
 
 
@@ -49,7 +49,7 @@ class Network:
             for node, group in enumerate(groups)
             for agent in group
         ]
-        shared = {key: getattr(self.topology, key) for key in RunSettings.model_fields}
+        shared = {key: getattr(self.topology, key) for key in RunSettings.hints}
         content = shared | {"run_id": secrets.token_hex(6), "peers": entries} | top_level
         return validate(Peers, content, Path("peers.toml"))
 
@@ -72,8 +72,7 @@ def load_network(source: Path | Mapping[str, Any], changes: Mapping[str, Any]) -
 
 
 def resolve(topology: Topology) -> Network:
-    drawn = topology.graph.build(topology.seed)
-    graph = {agent: sorted(drawn[agent]) for agent in sorted(drawn)}
+    graph, labels = topology.graph.build(topology.seed)
     try:
         check_connected(graph)
     except ValueError as error:
@@ -89,19 +88,18 @@ def resolve(topology: Topology) -> Network:
         except TypeError as error:
             raise InputError(f"options: only what a TOML file can hold will do: {error}") from None
     if isinstance(problem, SensingSettings) and isinstance(topology.graph, Grid):
-        problem = problem.model_copy(update={"columns": problem.columns or topology.graph.columns})
+        problem = problem.changed(columns=problem.columns or topology.graph.columns)
     if isinstance(problem, LearningSettings):
         from p2p_agent.oracles.data import pin
 
         problem = pin(problem, problem.task, list(graph))
     victims = choose_victims(topology.attacks, list(graph), topology.seed)
     attacks = [
-        attack.model_copy(update={"agents": agents, "count": None, "fraction": None})
+        attack.changed(agents=agents, count=None, fraction=None)
         for attack, agents in zip(topology.attacks, victims, strict=True)
     ]
-    labels = {agent: drawn.nodes[agent] for agent in graph}
     return Network(
-        topology.model_copy(update={"problem": problem, "attacks": attacks}),
+        topology.changed(problem=problem, attacks=attacks),
         graph,
         {i: str(label["name"]) for i, label in labels.items() if "name" in label},
         {
@@ -126,7 +124,7 @@ def code_files(settings: RunSettings) -> dict[str, Path]:
 
 def dump_peers(peers: Peers) -> str:
     """Defaults are written out, so the file means the same to every later release."""
-    content = peers.model_dump(exclude_none=True)
+    content = peers.dump(without="none")
     entries = sorted(content.pop("peers"), key=lambda entry: entry["id"])
     # tomli-w would give each neighbor a line; a list of numbers is TOML as Python prints it.
     tables = [

@@ -21,9 +21,9 @@ from p2p_agent.node.shell import Shell
 from p2p_agent.process import GRACE_S
 from p2p_agent.protocol.events import Event, Outcome
 from p2p_agent.results import holding, write_results
-from p2p_agent.settings.base import Table
 from p2p_agent.settings.peers import Peers, digest, read_peers
 from p2p_agent.settings.problems import LearningSettings
+from p2p_agent.settings.table import Table
 from p2p_agent.transport.keys import read_own_key
 from p2p_agent.transport.mesh import Mesh
 from p2p_agent.transport.sockets import new_context
@@ -92,7 +92,7 @@ def _with_data(peers: Peers, data: Path | None) -> Peers:
         return peers
     if not isinstance(peers.problem, LearningSettings):
         raise InputError(f"--data: a {peers.problem.kind} problem reads no data")
-    problem = peers.problem.model_copy(update={"data": str(data.resolve())})
+    problem = peers.problem.changed(data=str(data.resolve()))
     return peers.replace(problem=problem)
 
 
@@ -116,9 +116,8 @@ def _identity(peers: Peers, engine: Engine) -> dict[str, str]:
 
     def essence(table: Table) -> str:
         free = {"data", "test_data", "oracle", "attack", "timeout_s", "optimum"}
-        return json.dumps(
-            table.model_dump(exclude=free, exclude_defaults=True), default=str, sort_keys=True
-        )
+        content = table.dump(table.hints.keys() - free, without="defaults")
+        return json.dumps(content, default=str, sort_keys=True)
 
     identity = terms(peers, engine) | {
         "agents": digest(engine.agents),

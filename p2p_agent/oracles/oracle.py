@@ -1,7 +1,7 @@
 """A problem wrapped in its attacks. Nothing else in a node knows who is attacked."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -58,12 +58,11 @@ def check_attacks(attacks: Sequence[AnyAttack], problem: AnyProblem, dimension: 
             )
 
 
-@dataclass(frozen=True)
-class _Running:
+class _Running(NamedTuple):
     settings: AnyAttack
     rows: Ints
     attack: Attack
-    state: dict[str, Floats] = field(default_factory=dict)
+    state: dict[str, Floats]
 
 
 class Oracle:
@@ -75,11 +74,11 @@ class Oracle:
         self._attacks: list[_Running] = []
         for index, victims in enumerate(choose_victims(attacks, list(block.graph), block.seed)):
             if hosted := sorted(set(victims).intersection(block.agents)):
-                here = replace(block, agents=hosted)
+                here = block._replace(agents=hosted)
                 seen = make_problem(problem, here) if self.problem.support else self.problem
                 attack = make_attack(attacks[index], problem, here, Purpose.ATTACK + index, seen)
                 rows = np.searchsorted(block.agents, hosted)
-                self._attacks.append(_Running(attacks[index], rows, attack))
+                self._attacks.append(_Running(attacks[index], rows, attack, {}))
 
     @property
     def states(self) -> list[dict[str, Floats]]:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from p2p_agent.arrays import Floats, Ints
 from p2p_agent.errors import InputError
@@ -11,8 +11,7 @@ from p2p_agent.oracles.streams import Purpose, Stream
 from p2p_agent.settings.run import Graph
 
 
-@dataclass(frozen=True)
-class Block:
+class Block(NamedTuple):
     """The agents of a network that one process computes for."""
 
     graph: Graph
@@ -30,8 +29,7 @@ class Block:
             )
 
 
-@dataclass(frozen=True)
-class Tampering:
+class Tampering(NamedTuple):
     """Damage to an agent's data: readings become `gain * reading + shift`, labels may flip."""
 
     gain: float = 1.0
@@ -39,8 +37,7 @@ class Tampering:
     flip: bool = False
 
 
-@dataclass(frozen=True)
-class Support:
+class Support(NamedTuple):
     """The few coordinates that each agent's gradient touches.
 
     Rows are padded on the left, to one width for the whole network, by repeating their first

@@ -4,11 +4,11 @@ import ipaddress
 import os
 import re
 import string
+from pathlib import Path
 from typing import Annotated, NamedTuple
 
-from pydantic import AfterValidator, ValidationInfo
-
-from p2p_agent.settings.base import beside_file
+from p2p_agent.settings.reading import beside_file
+from p2p_agent.settings.table import after
 
 _MAX_IPC_BYTES = 100
 _Z85 = string.digits + string.ascii_letters + ".-:+=^!/*?&<>()[]{}@%$#"
@@ -57,19 +57,19 @@ def is_key(text: str) -> bool:
     return all(digits[i : i + 5] <= [82, 23, 54, 12, 0] for i in range(0, 40, 5))  # 2**32 - 1
 
 
-def _check_address(address: str, info: ValidationInfo) -> str:
+def _check_address(address: str, folder: Path) -> str:
     if re.match("ipc://[^/@]", address):  # beside the file, but kept short
-        address = f"ipc://{os.path.relpath(beside_file(address.removeprefix('ipc://'), info))}"
+        address = f"ipc://{os.path.relpath(beside_file(address.removeprefix('ipc://'), folder))}"
     if (tcp := parse_address(address)) and tcp.host == "*":
         raise ValueError("should be where others can reach the node; bind * with --listen")
     return address
 
 
-def _check_key(key: str) -> str:
+def _check_key(key: str, _folder: Path) -> str:
     if not is_key(key):
         raise ValueError("should be the 40 characters that `p2p-orchestrator key` prints")
     return key
 
 
-Address = Annotated[str, AfterValidator(_check_address)]
-PublicKey = Annotated[str, AfterValidator(_check_key)]
+Address = Annotated[str, after(_check_address)]
+PublicKey = Annotated[str, after(_check_key)]

@@ -2,14 +2,12 @@
 
 from typing import Annotated, Literal
 
-from pydantic import BeforeValidator, Field
-
-from p2p_agent.settings.base import Count, Positive, Table, by_kind
+from p2p_agent.settings.table import Count, Positive, Table, before, limits
 
 
 class Schedule(Table):
     scale: Positive
-    decay: Annotated[float, Field(ge=0, le=10)]
+    decay: Annotated[float, limits(ge=0, le=10)]
 
     def at(self, t: int, offset: float) -> float:
         """scale * (t + offset) ** -decay"""
@@ -22,12 +20,12 @@ def _auto_or_table(value: object) -> object:
     return value
 
 
-Tunable = Annotated[Schedule | Literal["auto"], BeforeValidator(_auto_or_table)]
+Tunable = Annotated[Schedule | Literal["auto"], before(_auto_or_table)]
 
 
 class Descent(Table):
     step: Tunable = "auto"
-    offset: Annotated[float, Field(ge=1e-6)] = 1.0
+    offset: Annotated[float, limits(ge=1e-6)] = 1.0
 
 
 class ClipVrgSettings(Descent):
@@ -60,10 +58,9 @@ class MedianSettings(Descent):
 class ClippedGossipSettings(Descent):
     kind: Literal["clipped-gossip"]
     radius: Positive = 1.0
-    momentum: Annotated[float, Field(ge=0, lt=1)] = 0.9
+    momentum: Annotated[float, limits(ge=0, lt=1)] = 0.9
 
 
 AnyAlgorithm = (
     ClipVrgSettings | DsgdSettings | TrimmedMeanSettings | MedianSettings | ClippedGossipSettings
 )
-AlgorithmSettings = Annotated[AnyAlgorithm, by_kind(AnyAlgorithm, default="clip-vrg")]

@@ -1,31 +1,35 @@
 """The `[[attacks]]` tables."""
 
-from typing import Annotated, Any, Literal, Self
+from dataclasses import field
+from typing import Annotated, Any, Literal
 
-from pydantic import Field, model_validator
-
-from p2p_agent.settings.base import AgentId, Count, NonNegative, Positive, Table, by_kind
 from p2p_agent.settings.code import CodeReference
+from p2p_agent.settings.table import (
+    AgentId,
+    Count,
+    NonNegative,
+    Positive,
+    Table,
+    limits,
+)
 
 
 class Campaign(Table):
     """Whom an attack strikes, and when."""
 
     agents: list[AgentId] | None = None
-    count: Annotated[int, Field(ge=0)] | None = None
-    fraction: Annotated[float, Field(ge=0, le=1)] | None = None
-    start: Annotated[int, Field(ge=0)] = 0
+    count: Annotated[int, limits(ge=0)] | None = None
+    fraction: Annotated[float, limits(ge=0, le=1)] | None = None
+    start: Annotated[int, limits(ge=0)] = 0
     stop: Count | None = None
     period: Count | None = None
-    duty: Annotated[float, Field(gt=0, le=1)] = 0.5
+    duty: Annotated[float, limits(gt=0, le=1)] = 0.5
 
-    @model_validator(mode="after")
-    def _one_choice(self) -> Self:
+    def check(self) -> None:
         if [self.agents, self.count, self.fraction].count(None) != 2:
             raise ValueError("give exactly one of agents, count and fraction")
         if self.stop is not None and self.stop <= self.start:
             raise ValueError(f"stop ({self.stop}) should come after start ({self.start})")
-        return self
 
     def active(self, t: int) -> bool:
         if t < self.start or (self.stop is not None and t >= self.stop):
@@ -35,7 +39,7 @@ class Campaign(Table):
 
 class Constant(Campaign):
     kind: Literal["constant"]
-    value: Annotated[float, Field(allow_inf_nan=True)]
+    value: Annotated[float, limits(allow_inf_nan=True)]
 
 
 class Gaussian(Campaign):
@@ -91,8 +95,8 @@ class LittleIsEnough(Campaign):
 class PythonAttack(Campaign):
     kind: Literal["python"]
     attack: CodeReference
-    options: dict[str, Any] = Field(default_factory=dict)
-    timeout_s: Annotated[Positive, Field(le=1e6)] = 300.0
+    options: dict[str, Any] = field(default_factory=dict)
+    timeout_s: Annotated[Positive, limits(le=1e6)] = 300.0
 
 
 AnyAttack = (
@@ -109,4 +113,3 @@ AnyAttack = (
     | LittleIsEnough
     | PythonAttack
 )
-AttackSettings = Annotated[AnyAttack, by_kind(AnyAttack)]

@@ -3,9 +3,8 @@
 from pathlib import Path
 from typing import Annotated
 
-from pydantic import AfterValidator, ValidationInfo
-
-from p2p_agent.settings.base import beside_file
+from p2p_agent.settings.reading import beside_file
+from p2p_agent.settings.table import after
 
 
 def source_file(reference: str) -> Path | None:
@@ -14,13 +13,13 @@ def source_file(reference: str) -> Path | None:
     return Path(place) if place.endswith(".py") else None
 
 
-def _resolve(reference: str, info: ValidationInfo) -> str:
+def _resolve(reference: str, folder: Path) -> str:
     place, _, name = reference.rpartition(":")
     if not place or not name.isidentifier():
         raise ValueError(
             f'should be "file.py:function" or "package.module:function", not {reference!r}'
         )
-    return f"{beside_file(place, info)}:{name}" if source_file(reference) else reference
+    return f"{beside_file(place, folder)}:{name}" if source_file(reference) else reference
 
 
-CodeReference = Annotated[str, AfterValidator(_resolve)]
+CodeReference = Annotated[str, after(_resolve)]

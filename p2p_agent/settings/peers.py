@@ -3,18 +3,18 @@
 import hashlib
 import json
 from collections.abc import Iterable, Mapping
+from dataclasses import field
 from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Self
-
-from pydantic import Field, model_validator
 
 from p2p_agent.errors import InputError
 from p2p_agent.ids import name_agents
 from p2p_agent.limits import MAX_AGENTS, MAX_EDGES
 from p2p_agent.settings.address import Address, PublicKey, is_local
-from p2p_agent.settings.base import AgentId, Table, read_toml, validate
+from p2p_agent.settings.reading import read_toml, validate
 from p2p_agent.settings.run import Graph, RunSettings
+from p2p_agent.settings.table import AgentId, Table, limits
 
 
 def digest(content: object) -> str:
@@ -44,25 +44,24 @@ def check_connected(graph: Graph) -> None:
 class Peer(Table):
     id: AgentId
     address: Address
-    neighbors: list[AgentId] = Field(default_factory=list)
+    neighbors: list[AgentId] = field(default_factory=list)
     public_key: PublicKey | None = None
     name: str | None = None
-    position: Annotated[list[float], Field(min_length=2, max_length=2)] | None = None
+    position: Annotated[list[float], limits(min_length=2, max_length=2)] | None = None
 
 
 class Peers(RunSettings):
     """Agents that share an address form a station, named by its lowest id; one node hosts it."""
 
-    run_id: Annotated[str, Field(max_length=100)] = ""
+    run_id: Annotated[str, limits(max_length=100)] = ""
     collector: Address | None = None
     collector_key: PublicKey | None = None
     insecure: bool = False
-    peers: Annotated[list[Peer], Field(min_length=1, max_length=MAX_AGENTS)]
+    peers: Annotated[list[Peer], limits(min_length=1, max_length=MAX_AGENTS)]
 
     def replace(self, **changes: object) -> Self:
-        """A changed copy. Unlike `model_copy`, it does not keep what was derived from the old."""
-        fields = {name: getattr(self, name) for name in type(self).model_fields}
-        return validate(type(self), fields | changes, Path("peers.toml"))
+        """As `changed`, but checked."""
+        return validate(type(self), self.items() | changes, Path("peers.toml"))
 
     @cached_property
     def by_id(self) -> dict[int, Peer]:
@@ -95,13 +94,16 @@ class Peers(RunSettings):
             "graph": digest(list(self.graph.items())),
             "grouping by address": digest(list(self.stations.values())),
             "algorithm": json.dumps(
-                {"kind": self.algorithm.kind} | self.algorithm.model_dump(exclude_defaults=True)
+                {"kind": self.algorithm.kind} | self.algorithm.dump(without="defaults")
             ),
             "rounds": str(self.rounds),
         }
 
-    @model_validator(mode="after")
-    def _sound_graph(self) -> Self:
+    def check(self) -> None:
+        self._check_graph()
+        self._check_keys()
+
+    def _check_graph(self) -> None:
         if sum(len(peer.neighbors) for peer in self.peers) > 2 * MAX_EDGES:
             raise ValueError(f"peers: over the limit of {MAX_EDGES:,} edges")
         listed = {agent: set(neighbors) for agent, neighbors in self.graph.items()}
@@ -119,10 +121,8 @@ class Peers(RunSettings):
                         f"{place} {other} as a neighbor, but agent {other} does not list {peer.id}"
                     )
         check_connected(self.graph)
-        return self
 
-    @model_validator(mode="after")
-    def _safe(self) -> Self:
+    def _check_keys(self) -> None:
         for index, peer in enumerate(self.peers):
             first = self.by_id[self.station_of[peer.id]]
             if (peer.public_key is not None) != self.keyed:
@@ -135,7 +135,7 @@ class Peers(RunSettings):
         if self.collector_key and not self.keyed:
             raise ValueError("collector_key: needs a public_key for every agent too")
         if self.insecure:
-            return self
+            return
         exposed = [] if self.keyed else [self.by_id[first].address for first in self.stations]
         for address in exposed:
             if not is_local(address):
@@ -152,7 +152,6 @@ class Peers(RunSettings):
                 "collector_key: the collector needs a key too. Make one with "
                 "`p2p-orchestrator key`, or set insecure = true at the file's top"
             )
-        return self
 
 
 def read_peers(path: Path) -> Peers:

@@ -1,15 +1,14 @@
 """The `[problem]` table."""
 
-from typing import Annotated, Any, Literal, Self
-
-from pydantic import Field, model_validator
+from dataclasses import field
+from typing import Annotated, Any, Literal
 
 from p2p_agent.limits import MAX_DIMENSION
-from p2p_agent.settings.base import Count, NonNegative, Positive, Table, by_kind
 from p2p_agent.settings.code import CodeReference
 from p2p_agent.settings.data import DataSettings
+from p2p_agent.settings.table import Count, NonNegative, Positive, Table, limits
 
-Dimension = Annotated[int, Field(ge=1, le=MAX_DIMENSION)]
+Dimension = Annotated[int, limits(ge=1, le=MAX_DIMENSION)]
 
 
 class SensingSettings(Table):
@@ -20,11 +19,9 @@ class SensingSettings(Table):
     high: float = 180.0
     columns: Count | None = None  # agents stand on a grid this wide; without it, distance is hops
 
-    @model_validator(mode="after")
-    def _ordered(self) -> Self:
+    def check(self) -> None:
         if not 0 <= self.high - self.low < 1e100:
             raise ValueError(f"high ({self.high}) should be from 0 to 1e100 above low ({self.low})")
-        return self
 
 
 class QuadraticSettings(Table):
@@ -36,7 +33,7 @@ class QuadraticSettings(Table):
 class LearningSettings(DataSettings):
     kind: Literal["logistic", "softmax", "least-squares"]
     regularization: NonNegative = 0.001
-    batch: Annotated[int, Field(ge=1, le=100_000)] = 32
+    batch: Annotated[int, limits(ge=1, le=100_000)] = 32
 
     @property
     def task(self) -> Literal["binary", "multiclass", "regression"]:
@@ -49,18 +46,15 @@ class PythonSettings(Table):
     kind: Literal["python"]
     oracle: CodeReference
     dimension: Dimension
-    options: dict[str, Any] = Field(default_factory=dict)
-    timeout_s: Annotated[Positive, Field(le=1e6)] = 300.0
+    options: dict[str, Any] = field(default_factory=dict)
+    timeout_s: Annotated[Positive, limits(le=1e6)] = 300.0
     optimum: list[float] | None = None  # only the collector reads it, to report the error
 
-    @model_validator(mode="after")
-    def _optimum_fits(self) -> Self:
+    def check(self) -> None:
         if self.optimum is not None and len(self.optimum) != self.dimension:
             raise ValueError(
                 f"optimum has {len(self.optimum)} entries, but dimension is {self.dimension}"
             )
-        return self
 
 
 AnyProblem = SensingSettings | QuadraticSettings | LearningSettings | PythonSettings
-ProblemSettings = Annotated[AnyProblem, by_kind(AnyProblem)]

@@ -9,8 +9,8 @@ import tomli_w
 from p2p_agent.errors import InputError
 from p2p_agent.oracles.data import Dataset, load, pin
 from p2p_agent.oracles.data.dataset import Task
-from p2p_agent.settings.base import validate
 from p2p_agent.settings.data import DataSettings
+from p2p_agent.settings.reading import validate
 from tests.data.samples import load_content, write
 
 AGENTS = [1, 2, 5]
@@ -81,13 +81,11 @@ def test_no_agent_is_left_without_rows(count: int, keys: dict[str, Any], message
 @pytest.mark.parametrize("scaling", ["standard", "unit-norm"])
 def test_an_agent_with_only_its_own_file_preprocesses_like_the_rest(scaling: str) -> None:
     together = load(sites(scaling=scaling), "binary", AGENTS, AGENTS, 0)
-    text = tomli_w.dumps(
-        pin(sites(scaling=scaling), "binary", AGENTS).model_dump(exclude_none=True)
-    )
+    text = tomli_w.dumps(pin(sites(scaling=scaling), "binary", AGENTS).dump(without="none"))
     pinned = validate(DataSettings, tomllib.loads(text), Path("elsewhere/peers.toml"))
     for agent in AGENTS:
         own = Path(f"sites/{agent}.csv").rename("mine.csv")
-        alone = load(pinned.model_copy(update={"data": str(own)}), "binary", AGENTS, [agent], 0)
+        alone = load(pinned.changed(data=str(own)), "binary", AGENTS, [agent], 0)
         assert (alone.recipe, rows_of(alone, agent)) == (together.recipe, rows_of(together, agent))
     assert pin(pinned, "binary", AGENTS) == pinned  # though the files are gone
 

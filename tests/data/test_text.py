@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 
 from p2p_agent.errors import InputError
-from p2p_agent.settings.base import read_toml
+from p2p_agent.settings.reading import read_toml
 from p2p_agent.text import read_text
 from tests.data.samples import write
 

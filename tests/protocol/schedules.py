@@ -14,8 +14,8 @@ import numpy as np
 from p2p_agent.algorithms.mixing import metropolis
 from p2p_agent.engine import Engine
 from p2p_agent.protocol.events import Outcome
-from p2p_agent.settings.base import validate
 from p2p_agent.settings.peers import Peers
+from p2p_agent.settings.reading import validate
 from tests.protocol.world import World
 
 

@@ -9,7 +9,7 @@ from p2p_agent.errors import InputError
 from p2p_agent.oracles.oracle import Oracle, choose_victims
 from p2p_agent.oracles.problem import Block
 from p2p_agent.settings.attacks import AnyAttack, NonFinite
-from p2p_agent.settings.base import kinds
+from p2p_agent.settings.table import kinds
 from tests.study.networks import ATTACKS, PROBLEMS, network, run_blocks
 
 VICTIMS, OTHERS = [1, 4], [0, 2, 3, 5]

@@ -44,9 +44,7 @@ def load(
 
         return prepare(sources, test, settings, task, partial)
 
-    options = settings.model_dump(
-        include=set(DataSettings.model_fields) - {"partition", "concentration"}
-    )
+    options = settings.dump(DataSettings.hints.keys() - {"partition", "concentration"})
     files = [_identity(path) for path in [*sources, test] if path]
     arrays, notes = cache.cached([options, task, partial, files], build)
     return Dataset(
@@ -71,7 +69,7 @@ def pin(settings: S, task: Task, agents: Sequence[int]) -> S:
         return settings
     parts, _, classes = read_training(_sources(settings, agents), settings, task)
     pinned = fit(parts, settings)
-    return settings.model_copy(update={"classes": classes or None, "pinned": pinned})
+    return settings.changed(classes=classes or None, pinned=pinned)
 
 
 def _sources(settings: DataSettings, hosted: Sequence[int]) -> list[Path]:

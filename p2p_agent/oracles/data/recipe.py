@@ -62,7 +62,7 @@ def fit(parts: Sequence[Rows], settings: DataSettings) -> Pinned:
         )
         constant = spread <= 1e-10 * np.abs(center)  # all that varies is the rounding of the mean
         deviations = np.where(constant, 1.0, spread).tolist()
-    return layout.model_copy(update={"means": means, "deviations": deviations})
+    return layout.changed(means=means, deviations=deviations)
 
 
 def apply(parts: Sequence[Rows], recipe: Pinned, settings: DataSettings) -> Floats:
