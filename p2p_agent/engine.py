@@ -29,10 +29,11 @@ class Engine:
         self.rule = RULES[settings.algorithm.kind](settings.algorithm, len(agents), problem.width)
         self.width = self.dimension + self.rule.extra
         self.neighborhood = Neighborhood(graph, agents, self.width)
-        self.anticipates = self.rule.averages and bool(self.neighborhood.inner)
+        self.anticipates = self.rule.averages and self.neighborhood.anticipates
         self.faults: dict[int, str] = {}  # by row: what was wrong in this round
         self._state = {"faults": np.zeros(len(agents))}
         self._gradients = np.empty((len(agents), problem.width))
+        self._flat, self._sound = self._gradients.ravel(), Answer(self._gradients, None)
         self._touched = None
         if problem.support is not None:
             self._touched = problem.support.columns + self.width * np.arange(len(agents))[:, None]
@@ -44,8 +45,7 @@ class Engine:
 
     def step(self, t: int) -> None:
         self._t, self.faults = t, {}
-        self.neighborhood.early = None
-        own = self.neighborhood.own
+        own = self.neighborhood.rewrite()
         x = own[:, : self.dimension] if self._touched is None else own.take(self._touched)
         self.rule.step(t, x, own[:, self.dimension :], self._ask)
         if self._touched is not None:
@@ -61,20 +61,21 @@ class Engine:
     def _ask(self, x: Floats, threshold: Floats | None) -> Answer:
         gradients = self._gradients
         faults = self._oracle.gradients(self._t, x, threshold, gradients)
-        if not math.isfinite(4 * np.vdot(gradients, gradients)):
+        if not math.isfinite(4 * float(self._flat.dot(self._flat))):
             broken = np.flatnonzero(~np.isfinite(4 * np.vecdot(gradients, gradients)))
             faults = faults | dict.fromkeys(broken.tolist(), "NaN, infinite or overflowing")
             if self.rule.guarded:
                 gradients[broken] = 0
         if not faults:
-            return Answer(gradients, None)
+            return self._sound
         self.faults |= faults
         faulty = np.zeros(len(gradients), np.bool_)
         faulty[list(faults)] = True
         return Answer(gradients, faulty)
 
     def readings(self) -> dict[str, Floats]:
-        return self.rule.readings() | self._state
+        """Copies, which later rounds leave alone."""
+        return self.rule.readings() | {"faults": self._state["faults"].copy()}
 
     def _states(self) -> dict[str, dict[str, Floats]]:
         attacks = {f"attack{i}": state for i, state in enumerate(self._oracle.states)}

@@ -49,7 +49,7 @@ def test_summing_the_inner_agents_before_the_neighbors_rows_come_keeps_the_bits(
     early, late = (Neighborhood(ring, range(1, 21), 5000) for _ in range(2))
     early.own[:] = z[1:21]
     early.anticipate()
-    assert early.early is not None
+    assert early.anticipates
     for block in (early, late):
         block.values[:] = z
         block.exclude(absent)

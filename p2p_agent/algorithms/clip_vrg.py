@@ -1,5 +1,7 @@
 """CLIP-VRG: Algorithm 1 of Yu and Kar, arXiv:2210.15821."""
 
+import math
+
 import numpy as np
 
 from p2p_agent.algorithms import voting
@@ -34,15 +36,15 @@ class ClipVrg(Rule):
         self.extra = Suspicion.levels + self._tuner.levels + bounds
 
     def step(self, t: int, x: Floats, extra: Floats, ask: Ask) -> None:
-        v, norm, tuner, suspicion = self._v, self._norm, self._tuner, self._suspicion
-        m, faulty = answer = tuner.ask(t, x, v, extra[:, suspicion.levels : -1], ask)
-        alpha, gamma = tuner.alpha, tuner.gamma
+        v, tuner, suspicion = self._v, self._tuner, self._suspicion
+        shared = extra[:, suspicion.levels : -1] if tuner.levels else extra
+        m, faulty = answer = tuner.ask(t, x, v, shared, ask)
         keep, eta = tuner.blend or (1 - tuner.eta[:, None], tuner.eta[:, None])
         rested = suspicion.rounds_since_review(t)
-        self._spreading = bool(tuner.bounds) or rested < voting.INTERVAL
+        self._spreading = rested < voting.INTERVAL or tuner.bounds > 0
         if not rested:
             levels, bound = extra[:, : suspicion.levels], extra[:, -1]
-            released = suspicion.review(t, x, answer, gamma, levels, bound)
+            released = suspicion.review(t, x, answer, tuner.gamma, levels, bound)
             if released is not None and self._quarantines:
                 v[released] = 0
         if faulty is not None:
@@ -51,14 +53,26 @@ class ClipVrg(Rule):
         v *= keep
         m *= eta
         v += m
-        np.sqrt(np.vecdot(v, v), out=norm)
-        size = alpha * gamma / np.maximum(norm, gamma)
+        size = self._size(tuner.alpha, tuner.gamma)
         if faulty is not None:
-            size[faulty] = 0
+            size = np.where(faulty[:, None], 0, size)
         if self._quarantines:
-            size *= 1 - suspicion.named
-        x -= np.multiply(v, size[:, None], out=m)
-        self._clipped += norm > gamma
+            size = size * (1 - suspicion.named[:, None])
+        x -= np.multiply(v, size, m)
+
+    def _size(self, alpha: Floats, gamma: Floats) -> Floats | float:
+        """alpha min(1, gamma / |v|), as a column. It also notes |v|, and who is clipped."""
+        v, norm = self._v, self._norm
+        if len(v) > 1:
+            np.sqrt(np.vecdot(v, v), norm)
+            self._clipped += norm > gamma
+            return (alpha * gamma / np.maximum(norm, gamma))[:, None]
+        # For one agent, Python's floats give the same bits at a fraction of the cost.
+        row, threshold = v[0], gamma.item()
+        length = norm[0] = math.sqrt(row.dot(row))
+        if length > threshold:
+            self._clipped[0] += 1
+        return alpha.item() * threshold / (max(length, threshold) or math.nan)
 
     def mix(self, neighborhood: Neighborhood) -> None:
         if self._spreading:

@@ -38,4 +38,4 @@ class Dsgd(Rule):
         x -= m
 
     def readings(self) -> dict[str, Floats]:
-        return {"norm": self._norm, "step": self._tuner.alpha.copy()}
+        return {"norm": self._norm.copy(), "step": self._tuner.alpha.copy()}

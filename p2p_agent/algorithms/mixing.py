@@ -2,14 +2,15 @@
 
 from collections.abc import Callable, Collection, Sequence
 from functools import cached_property, partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from p2p_agent.arrays import Floats, Ints
 from p2p_agent.settings.run import Graph
 
-_WORTH_ANTICIPATING = 50_000  # entries; for fewer, a second product costs more than it hides
+if TYPE_CHECKING:
+    from p2p_agent.algorithms.sparse import SparseProduct
 
 
 def metropolis(graph: Graph, agent: int, absent: Collection[int] = ()) -> dict[int, float]:
@@ -46,18 +47,23 @@ class Neighborhood:
         self._own = slice(before, before + len(agents))
         self.values: Floats = np.zeros((len(order), width))
         self.own = self.values[self._own]
-        outside = set(others)
-        inner = {agent for agent in agents if outside.isdisjoint(graph[agent])}
-        # The agents whose sums need nothing from another node, if it pays to do those first.
-        self.inner = inner if outside and len(inner) * width >= _WORTH_ANTICIPATING else set()
-        self.early: Floats | None = None  # their sums; whoever changes `own` must reset it
-        self._inner_weights: Any = None
+        self._product: SparseProduct | None = None
         self.exclude(frozenset())
+
+    def rewrite(self) -> Floats:
+        """`own`, for a caller who will change it."""
+        if self._product:
+            self._product.early = None
+        return self.own
+
+    @property
+    def anticipates(self) -> bool:
+        return self._product is not None and self._product.is_split
 
     def anticipate(self) -> None:
         """Do the part of `average` that need not wait for the neighbors' rows."""
-        if self._inner_weights is not None:
-            self.early = self._inner_weights @ self.values
+        if self._product:
+            self._product.anticipate(self.values)
 
     def exclude(self, absent: frozenset[int]) -> None:
         """Go without these neighbors from now on."""
@@ -81,49 +87,32 @@ class Neighborhood:
 
     def _averager(self) -> Callable[[], None]:
         """The fastest way to set x_i = sum_j w_ij z_j that keeps the bits."""
-        fast = self._einsum() if len(self._agents) == 1 else self._sparse_product()
-        return fast or self._term_by_term
+        if len(self._agents) == 1:
+            (weights,), values, x = self.weights, self.values, self.own[0]
+            if self.absent or len(x) == 1 or _fuses(partial(np.einsum, "j,jd->d")):
+                return self._term_by_term
+            row, mixed = np.array([*weights.values()]), np.empty_like(x)
 
-    def _einsum(self) -> Callable[[], None] | None:
-        (weights,), values, x = self.weights, self.values, self.own[0]
-        if self.absent or len(x) == 1 or _fuses(partial(np.einsum, "j,jd->d")):
-            return None
-        row, mixed = np.array([*weights.values()]), np.empty_like(x)
+            def weighted_sum() -> None:
+                x[:] = np.einsum("j,jd->d", row, values, out=mixed)
 
-        def weighted_sum() -> None:
-            x[:] = np.einsum("j,jd->d", row, values, out=mixed)
+            return weighted_sum
 
-        return weighted_sum
+        from p2p_agent.algorithms import sparse  # slow to import, and a lone agent does without
 
-    def _sparse_product(self) -> Callable[[], None] | None:
-        from scipy.sparse import csr_array  # slow to import, and a lone agent does not need it
+        if _fuses(sparse.weighted_sum):
+            return self._term_by_term
+        rows = {
+            self.row_of[agent]: {self.row_of[j]: weight for j, weight in row.items()}
+            for agent, row in zip(self._agents, self.weights, strict=True)
+        }
+        product = self._product = sparse.SparseProduct(rows, self.values.shape)
 
-        if _fuses(lambda row, values: csr_array(row[None]) @ values):
-            return None
-        weights = dict(zip(self._agents, self.weights, strict=True))
+        def swap() -> None:
+            self.values = product(self.values)
+            self.own = self.values[self._own]
 
-        def matrix(rows: list[dict[int, float]]) -> Any:
-            entries = np.array([weight for row in rows for weight in row.values()])
-            columns = np.array([self.row_of[j] for row in rows for j in row])
-            starts = np.cumsum([0, *map(len, rows)])
-            return csr_array((entries, columns, starts), shape=(len(rows), len(self.values)))
-
-        whole = matrix([weights.get(i, {}) for i in self.row_of])
-        rim = [i for i in self._agents if i not in self.inner]
-        if self.inner:
-            inner = [weights[i] if i in self.inner else {} for i in self.row_of]
-            self._inner_weights, rim_weights = matrix(inner), matrix([weights[i] for i in rim])
-            rim_rows = np.array([self.row_of[i] for i in rim])
-
-        def product() -> None:
-            mixed, self.early = self.early, None
-            if mixed is None:
-                mixed = whole @ self.values
-            else:
-                mixed[rim_rows] = rim_weights @ self.values
-            self.values, self.own = mixed, mixed[self._own]
-
-        return product
+        return swap
 
     def _term_by_term(self) -> None:
         mixed = np.zeros_like(self.own)

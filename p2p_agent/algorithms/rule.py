@@ -39,7 +39,7 @@ class Rule(ABC):
         neighborhood.average()
 
     def readings(self) -> dict[str, Floats]:
-        """Numbers to report, one for each agent; `docs/run-folder.md` lists their names."""
+        """New arrays with a number for each agent; `docs/run-folder.md` lists their names."""
         return {}
 
     def evidence(self, row: int) -> str:

@@ -83,7 +83,8 @@ class Tuner:
         steps = self.steps.item()
         if type(self._averaging) is Schedule:
             eta = min(1.0, self._averaging.at(t, self._offset)) if steps else 1.0
-            self.eta.fill(eta)
+            if self.levels:
+                self.eta.fill(eta)
             self.blend = 1 - eta, eta
         self.steps.fill(steps + 1)
 

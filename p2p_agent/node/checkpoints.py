@@ -87,6 +87,7 @@ class Checkpoints:
         self.folder, self._identity, self._interval = folder, identity, interval
         self.corrupt: list[Path] = []
         self._writer = ThreadPoolExecutor(1, "checkpoint")
+        self._held: dict[int, Path] = {}  # as the last write left them, if it went well
         self._writing: Future[None] | None = None
 
     def _files(self) -> dict[int, Path]:
@@ -135,11 +136,15 @@ class Checkpoints:
             writing.result()
 
     def _store(self, steps: int, data: bytes) -> None:
-        self.folder.mkdir(parents=True, exist_ok=True)
-        with replacing(self._path(steps), durable=True) as file:
+        held, self._held = self._held, {}
+        if not held:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            for leftover in self.folder.glob(".*.partial"):  # of a node that was killed as it wrote
+                leftover.unlink(missing_ok=True)
+            held = self._files()
+        path = held[steps] = self._path(steps)
+        with replacing(path, durable=True) as file:
             file.write(data)
-        files = self._files()
-        for stale in files.keys() - worth_keeping(files, steps, self._interval):
-            files[stale].unlink(missing_ok=True)
-        for leftover in self.folder.glob(".*.partial"):  # of a node that was killed as it wrote
-            leftover.unlink(missing_ok=True)
+        for stale in held.keys() - worth_keeping(held, steps, self._interval):
+            held.pop(stale).unlink(missing_ok=True)
+        self._held = held

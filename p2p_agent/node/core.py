@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from p2p_agent.arrays import Ints, Snapshot
+from p2p_agent.arrays import Floats, Ints, Snapshot
 from p2p_agent.engine import Engine
 from p2p_agent.ids import name_agents
 from p2p_agent.protocol import wire
@@ -12,6 +12,8 @@ from p2p_agent.protocol.barrier import Barrier
 from p2p_agent.protocol.events import Event, Outcome, is_milestone
 from p2p_agent.protocol.links import Feed
 from p2p_agent.settings.peers import Peers
+
+_NOBODY: frozenset[int] = frozenset()
 
 
 def terms(peers: Peers, engine: Engine) -> dict[str, str]:
@@ -36,7 +38,7 @@ class Core:
         self.interrupted = False
         links = self.barrier.links
         self._feeds = {link.sends: self._rows(link.sends) for link in links}
-        self._sources = [(link.receives, self._rows(link.receives)) for link in links]
+        self._sources = [self._rows(link.receives) for link in links]
 
     def _rows(self, feed: Feed) -> int | slice | Ints:
         """The cheapest index for these agents' rows."""
@@ -108,21 +110,14 @@ class Core:
         if self.interrupted and not barrier.outcome and (self.stepped or not barrier.started):
             barrier.end(Outcome.INTERRUPTED, now)
         if barrier.ready:
-            absent: frozenset[int] = frozenset()
-            values = engine.neighborhood.values
-            for (feed, rows), taken in zip(self._sources, barrier.take(), strict=True):
-                if taken is None:
-                    absent, self.exact = absent.union(feed), False
-                else:
-                    values[rows] = taken if len(feed) == 1 else taken.reshape(len(feed), -1)
-            engine.mix(absent)
+            self._mix(barrier.take())
             if barrier.round == self._peers.rounds:
                 barrier.end(Outcome.FINISHED, now)
         elif barrier.leaders and (leap := barrier.leap()):
             t, taken = leap
             text = f"caught up from round {barrier.round} to {t}, taking a neighbor's values"
             barrier.events.append(Event("caught-up", engine.agents, text))
-            engine.neighborhood.own[:] = taken.reshape(-1, engine.width).mean(axis=0)
+            engine.neighborhood.rewrite()[:] = taken.reshape(-1, engine.width).mean(axis=0)
             self.skipped += t - barrier.round
             self.exact = False
             barrier.start(t, {})
@@ -130,6 +125,18 @@ class Core:
             return False
         self.stepped = False
         return True
+
+    def _mix(self, arrivals: Sequence[Floats | None]) -> None:
+        values, absent = self.engine.neighborhood.values, _NOBODY
+        for place, taken in enumerate(arrivals):
+            rows = self._sources[place]
+            if taken is None:
+                absent, self.exact = absent.union(self.barrier.links[place].receives), False
+            elif type(rows) is int:
+                values[rows] = taken
+            else:
+                values[rows] = taken.reshape(-1, self.engine.width)
+        self.engine.mix(absent)
 
     @property
     def lost(self) -> list[int]:

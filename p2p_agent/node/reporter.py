@@ -16,7 +16,7 @@ from p2p_agent.protocol.events import Event
 from p2p_agent.settings.peers import Peers
 from p2p_agent.transport.telemetry import SAMPLE_BYTES, Telemetry, run_tag
 
-PROGRESS_S = 0.25
+_PROGRESS_RATE = 30  # reports a second from all nodes together, within `progress_s`'s bounds
 _LOG_S = 2.0
 _MAX_LOG_S = 30.0
 
@@ -25,7 +25,9 @@ class Reporter:
     def __init__(self, peers: Peers, core: Core, telemetry: Telemetry | None) -> None:
         self._core, self._telemetry = core, telemetry
         self._run, self._rounds = run_tag(peers), peers.rounds
+        self.progress_s = min(0.8, max(0.175, len(peers.stations) / _PROGRESS_RATE))
         self._agents = core.engine.agents
+        self._ids = wire.pack_ids(self._agents)
         self._name = name_agents(self._agents)
         self._readings = {"faults": np.zeros(len(self._agents))}
         self._named = np.zeros(len(self._agents))
@@ -53,10 +55,12 @@ class Reporter:
             )
 
     def observe(self) -> None:
-        """Copy the engine's readings, between steps, and tell of suspects named or cleared."""
+        """Take the engine's readings, between steps, and tell of suspects named or cleared."""
         engine = self._core.engine
-        self._readings = {name: array.copy() for name, array in engine.readings().items()}
+        self._readings = engine.readings()
         named = self._readings.get("suspect", self._named)
+        if named.tobytes() == self._named.tobytes():
+            return
         for row in np.flatnonzero(named != self._named).tolist():
             agents = [self._agents[row]]
             kind, verb = ("suspect", "looks") if named[row] else ("cleared", "no longer looks")
@@ -97,7 +101,7 @@ class Reporter:
         self._telemetry.add(
             wire.Progress(
                 self._run,
-                wire.pack_ids(self._agents),
+                self._ids,
                 barrier.round,
                 state,
                 wire.pack_ids(j for link in barrier.waiting_for() for j in link.receives),

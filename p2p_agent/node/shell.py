@@ -12,13 +12,14 @@ import zmq
 from p2p_agent.ids import name_agents
 from p2p_agent.node.checkpoints import Checkpoints
 from p2p_agent.node.core import Core
-from p2p_agent.node.reporter import PROGRESS_S, Reporter
+from p2p_agent.node.reporter import Reporter
+from p2p_agent.protocol import wire
 from p2p_agent.protocol.events import Event, is_milestone
 from p2p_agent.settings.peers import Peers
 from p2p_agent.transport.mesh import Mesh
 
 _TURN_MESSAGES = 128  # read at one go; then timers get their turn
-_TURN_S = 0.05  # of rounds at one go, likewise
+_TURN_S = 0.5  # of rounds at one go, likewise
 _AWAITED = 8  # messages that a node waits for at one go
 
 
@@ -83,13 +84,7 @@ class Shell:
         now = monotonic()
         turn_ends = now + _TURN_S
         while now < turn_ends:
-            # While rounds flow, wait in ZeroMQ for just the values that are missing. That costs
-            # far less than finding the socket empty and going round the event loop for each.
-            if self._flowing and barrier.missing:
-                unread = self._serve(min(len(barrier.missing), _AWAITED), wait=True)
-                self._flowing = unread
-            else:
-                unread = self._serve(_TURN_MESSAGES)
+            unread = self._serve(wait=self._flowing and bool(barrier.missing))
             now = monotonic()
             if not barrier.started and not barrier.outcome and barrier.meeting.choice is not None:
                 self._begin(barrier.meeting.choice, now)
@@ -110,7 +105,7 @@ class Shell:
         if barrier.outbox:
             self._mesh.send(barrier.outbox)
         if core.closed:
-            self._serve(_TURN_MESSAGES)
+            self._serve()
             self._done.set_result(None)
 
     def _step(self, now: float) -> None:
@@ -119,21 +114,29 @@ class Shell:
         self._slowly(core.step)
         core.post(monotonic())
         self._mesh.send(self._barrier.outbox)
-        if core.stepped and (core.steps % self._interval == 0 or core.steps == self._rounds):
+        if core.stepped and ((steps := core.steps) % self._interval == 0 or steps == self._rounds):
             self._save()
         if core.engine.anticipates and self._barrier.missing:
             self._slowly(core.engine.neighborhood.anticipate)
 
-    def _serve(self, most: int, wait: bool = False, busy: bool = False) -> bool:
-        """Read, keep time and answer. Return whether messages may be left unread."""
+    def _serve(self, wait: bool = False, busy: bool = False) -> bool:
+        """Read, keep time and answer. Return whether messages may be left unread.
+
+        While rounds flow, `wait` in ZeroMQ for the values that are missing. That costs far less
+        than finding the socket empty and going round the event loop for each.
+        """
         barrier, inlet = self._barrier, self._mesh.inlet
         unread = False
         for station in inlet.sockets:
-            messages = inlet.drain(station, most, wait)
+            if wait:
+                count = min(len(barrier.missing), _AWAITED)
+                messages, unread = inlet.gather(station, count, wire.of_round(barrier.round))
+                self._flowing = unread
+            else:
+                messages = inlet.drain(station, _TURN_MESSAGES)
+                unread |= len(messages) == _TURN_MESSAGES
             now = monotonic()
-            for key, data in messages:
-                barrier.receive(station, key, data, now)
-            unread |= len(messages) == most
+            barrier.receive(station, messages, now)
         if now - self._ticked_at >= barrier.tick_s * 0.9:
             self._tick(now, busy)
         if barrier.outbox:
@@ -149,7 +152,7 @@ class Shell:
         self._ticked_at = now
         self._mesh.tend(now)
         barrier.tick(now)
-        if now - self._reported_at >= PROGRESS_S * 0.7:
+        if now - self._reported_at >= self._reporter.progress_s:
             self._reported_at = now
             barrier.dropped.note_refusals(self._mesh.inlet.connections["refused"])
             if not busy:
@@ -170,7 +173,7 @@ class Shell:
             time.sleep(2 * self._barrier.tick_s if self._is_served() else self._barrier.tick_s / 2)
             if not self._is_served() and self._lock.acquire(blocking=False):
                 try:
-                    self._serve(_TURN_MESSAGES, busy=True)
+                    self._serve(busy=True)
                 except zmq.ContextTerminated:
                     return
                 finally:
@@ -245,6 +248,7 @@ class Shell:
             "stalled_s": monotonic() - barrier.waiting_since,
             "waited_s": self._waited_s,
             "closed_connections": self._mesh.inlet.connections["closed"],
-            **self._mesh.traffic,
+            "sent_messages": self._mesh.sent_messages,
+            "sent_bytes": self._mesh.sent_bytes,
             **{f"dropped_{reason}": count for reason, count in barrier.dropped.counts.items()},
         }

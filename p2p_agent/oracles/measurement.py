@@ -28,7 +28,7 @@ class Measurement(Problem):
         self.truth, self.curvature, self.support = truth, curvature, support
         self.dimension, self.recipe = len(truth), f"with first unknown {truth[0]:.9g}"
         gain = -tampering.gain if tampering.flip else tampering.gain
-        self._mean = gain * self.restrict(truth) + tampering.shift
+        self._mean = np.atleast_2d(gain * self.restrict(truth) + tampering.shift)
         std = gain * math.sqrt(noise_variance)
         self._noise = normal_draws(block.streams(), self.width, std) if std else None
 

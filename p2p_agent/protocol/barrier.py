@@ -1,7 +1,7 @@
 """The round barrier between neighbors. `docs/protocol.md` argues why it cannot hang."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from p2p_agent.arrays import Floats
 from p2p_agent.ids import name_agents
@@ -9,7 +9,7 @@ from p2p_agent.protocol import wire
 from p2p_agent.protocol.events import Drops, Event, Outcome
 from p2p_agent.protocol.links import Feed, Link, eccentricity, plan_links
 from p2p_agent.protocol.meeting import Meeting
-from p2p_agent.protocol.wire import Raw, Rejected, Status, Values
+from p2p_agent.protocol.wire import LABEL_BYTES, Arrival, Raw, Rejected, Status, Values
 from p2p_agent.settings.peers import Peers, digest
 
 ALONE_PATIENCE = 6  # silence timeouts for which an agent with no neighbor left waits for one
@@ -33,7 +33,7 @@ class Barrier:
         checkpoints: Sequence[int],
         now: float,
     ) -> None:
-        self.links = plan_links(peers, agents)
+        self.links = plan_links(peers, agents, width)
         self.meeting = Meeting(checkpoints, eccentricity(peers, agents))
         self.round = 0
         self.started = False
@@ -41,19 +41,28 @@ class Barrier:
         self.missing: set[Link] = set()  # those whose values this round still lacks
         self.leaders: list[Link] = []  # those of them that are ahead, and that we would leap to
         self.waiting_since = now
-        self.outbox: list[tuple[Link, bytes]] = []
+        self.outbox: list[tuple[Sequence[Link], bytes]] = []
         self.events: list[Event] = []
         self.dropped = Drops(lambda text: self.events.append(Event("dropped", (), text)))
         self.history: dict[int, Mapping[Feed, bytes]] = {}  # the last two rounds, encoded
 
-        self._agents, self._width, self._terms = agents, width, dict(terms)
+        self._agents, self._terms = agents, dict(terms)
         self._run = int(digest(self._terms), 16)
         self._rounds, self._network = peers.rounds, peers.network
         self._silence_s = peers.network.silence_timeout_s
         self._heartbeat_s = min(1.0, self._silence_s / 5)
         self.tick_s = min(0.1, self._heartbeat_s / 2)
         self._by_ends = {(link.local, link.remote): link for link in self.links}
-        self._stations = {link.sends: link.local for link in self.links}
+        self._by_label = {
+            (link.local, link.key, wire.label(self._run, link.remote, 8 * link.count)): link
+            for link in self.links
+        }
+        self._labels = {
+            link.sends: wire.label(self._run, link.local, 8 * width * len(link.sends))
+            for link in self.links
+        }
+        self._furthest = 0  # no link's `oldest` has been above this
+        self._regroup()
         self._meet_by = now + peers.network.startup_timeout_s
         self._alone_until = math.inf
         self._ticked_at = now
@@ -66,15 +75,23 @@ class Barrier:
     def start(self, t: int, previous: Mapping[Feed, Raw]) -> None:
         """Begin at round t; `previous` holds the rows sent in round t - 1, where they are known."""
         self.started, self.round, self._posted = True, t, False
-        self.history = {t - 1: self._encode(t - 1, previous)} if previous else {}
+        self.history = {}
+        if previous:
+            self.history[t - 1] = {
+                feed: wire.pack_values(label, t - 1, previous[feed])
+                for feed, label in self._labels.items()
+            }
         self.missing, self.leaders = set(), []
         for link in self.links:
             link.inbox = {r: rows for r, rows in link.inbox.items() if r >= t}
 
     def post(self, rows: Mapping[Feed, Raw], now: float) -> None:
-        messages = self.history[self.round] = self._encode(self.round, rows)
-        self.history.pop(self.round - 2, None)
-        self.outbox += [(link, messages[link.sends]) for link in self.links if not link.lost]
+        t = self.round
+        messages = self.history[t] = {}
+        self.history.pop(t - 2, None)
+        for feed, label, links in self._audiences:
+            data = messages[feed] = wire.pack_values(label, t, rows[feed])
+            self.outbox.append((links, data))
         self._posted, self.waiting_since = True, now
         self._recount()
 
@@ -86,8 +103,9 @@ class Barrier:
 
     def take(self) -> list[Floats | None]:
         """End the round. Return each link's rows, or None where we go without."""
-        taken = [link.inbox.pop(self.round, None) for link in self.links]
-        self.round += 1
+        t = self.round
+        taken = [link.inbox.pop(t, None) for link in self.links]
+        self.round = t + 1
         self._posted = False
         if self._fresh:
             self._fresh = False
@@ -116,17 +134,16 @@ class Barrier:
     def waiting_for(self) -> list[Link]:
         if self.started:
             return list(self.missing)
-        unmet = [link for link in self._present() if not link.met]
-        return unmet or self.meeting.holding_up(self._present())
+        unmet = [link for link in self._present if not link.met]
+        return unmet or self.meeting.holding_up(self._present)
 
-    def _encode(self, t: int, rows: Mapping[Feed, Raw]) -> dict[Feed, bytes]:
-        return {
-            feed: wire.encode(Values(self._run, station, t, rows[feed]))
-            for feed, station in self._stations.items()
-        }
-
-    def _present(self) -> list[Link]:
-        return [link for link in self.links if not link.lost]
+    def _regroup(self) -> None:
+        """Call this when a link is lost or comes back."""
+        self._present = [link for link in self.links if not link.lost]
+        self._audiences = [
+            (feed, label, [link for link in self._present if link.sends == feed])
+            for feed, label in self._labels.items()
+        ]
 
     def _recount(self) -> None:
         """Work out whom to wait for.
@@ -137,54 +154,60 @@ class Barrier:
         """
         if self._posted and not self.outcome:
             t = self.round
-            self.missing = {link for link in self.links if t not in link.inbox and not link.lost}
-            self.leaders = ahead = [link for link in self.missing if link.oldest > t]
+            self.missing = {link for link in self._present if t not in link.inbox}
+            ahead = [link for link in self.missing if link.oldest > t] if self._furthest > t else []
+            self.leaders = ahead
             if ahead and not (
-                self._fresh or (len(self._agents) == 1 and len(ahead) == len(self._present()))
+                self._fresh or (len(self._agents) == 1 and len(ahead) == len(self._present))
             ):
                 self.missing.difference_update(ahead)
                 self.leaders = []
 
     # Messages
 
-    def receive(self, station: int, key: str | None, data: bytes, now: float) -> None:
-        """Take in what reached one of our stations over a connection made with `key`."""
-        try:
-            message = wire.decode(data)
-            if type(message) is not Values and type(message) is not Status:
-                raise Rejected("malformed")
-            link = self._by_ends.get((station, message.sender))
-            if link is None or link.key != key:
-                if link is None and type(message) is Status and (why := self._differs(message)):
-                    raise Rejected("wrong-run", f"{name_agents([message.sender])} {why}")
-                owner = f"key {key}" if key else "a peer"
-                raise Rejected("impostor", f"{owner} may not speak here for agent {message.sender}")
-            if isinstance(message, Values):
-                self._on_values(link, message, now)
-            else:
-                self._on_status(link, message, now)
-        except Rejected as rejected:
-            self.dropped.add(rejected.reason, rejected.detail)
+    def receive(self, station: int, messages: Iterable[Arrival], now: float) -> None:
+        """Take in what reached one of our stations."""
+        ours, by_label = self.round, self._by_label
+        for key, data in messages:
+            try:
+                link = by_label.get((station, key, data[:LABEL_BYTES]))
+                if link is None:
+                    self._on_other(station, key, data, now)
+                    continue
+                t, rows = wire.unpack_values(data, link.count)
+            except Rejected as rejected:
+                self.dropped.add(rejected.reason, rejected.detail)
+                continue
+            first = link.oldest if link.oldest > ours else ours
+            if t > first + _WINDOW or t >= self._rounds:
+                if self.started and not link.lost and not self._fresh:
+                    self.dropped.add("far-future")
+                continue  # else we are the ones who are late; its next status will say so
+            link.heard_at = now
+            if link.met and not link.lost:
+                link.alive_at = now
+            if t >= first and t not in link.inbox:
+                link.inbox[t] = rows
+                if t == ours:
+                    self.missing.discard(link)
 
-    def _on_values(self, link: Link, message: Values, now: float) -> None:
-        run, _, t, data = message
-        if run != self._run:
+    def _on_other(self, station: int, key: str | None, data: bytes, now: float) -> None:
+        """What has no neighbor's label is a status, or is turned away."""
+        message = wire.decode(data)
+        if not isinstance(message, Values | Status):
+            raise Rejected("malformed")
+        link = self._by_ends.get((station, message.sender))
+        if link is None or link.key != key:
+            if link is None and isinstance(message, Status) and (why := self._differs(message)):
+                raise Rejected("wrong-run", f"{name_agents([message.sender])} {why}")
+            owner = f"key {key}" if key else "a peer"
+            raise Rejected("impostor", f"{owner} may not speak here for agent {message.sender}")
+        if isinstance(message, Status):
+            self._on_status(link, message, now)
+        elif message.run != self._run:
             raise Rejected("wrong-run")
-        first = link.oldest if link.oldest > self.round else self.round
-        if t > first + _WINDOW or t >= self._rounds:
-            if self.started and not link.lost and not self._fresh:
-                raise Rejected("far-future")
-            return  # we are the ones who are late; its next status will say so
-        rows = wire.unpack_floats(data, len(link.receives) * self._width)
-        if not wire.is_sound(rows):
-            raise Rejected("non-finite")
-        link.heard_at = now
-        if not link.lost and link.met:
-            link.alive_at = now
-        if t >= first:
-            link.inbox.setdefault(t, rows)
-            if t == self.round:
-                self.missing.discard(link)
+        else:
+            raise Rejected("oversized" if len(message.rows) > 8 * link.count else "malformed")
 
     def _differs(self, status: Status) -> str:
         differences = [
@@ -217,7 +240,7 @@ class Barrier:
             self._on_sign_of_life(link, status, now)
         if status.needs in self.history and now - link.resent_at >= self.tick_s / 2:
             link.resent_at = now
-            self.outbox.append((link, self.history[status.needs][link.sends]))
+            self.outbox.append(([link], self.history[status.needs][link.sends]))
         # Connections keep order, so values that its status overtook are lost: ask again.
         if link in self.missing and status.newest >= self.round and status.needs < 0:
             self._greet(link, now, needs=status.newest if link in self.leaders else self.round)
@@ -228,7 +251,7 @@ class Barrier:
         link.alive_at, link.met = now, True
         link.ended = status.outcome in _SHARED_ENDINGS
         if status.oldest != link.oldest:
-            link.oldest = status.oldest
+            link.oldest, self._furthest = status.oldest, max(status.oldest, self._furthest)
             first = max(self.round, link.oldest)
             link.inbox = {
                 t: rows
@@ -237,11 +260,12 @@ class Barrier:
             }
         if link.lost and not self.outcome:
             link.lost, self._alone_until = False, math.inf
+            self._regroup()
             self.events.append(Event("rejoined", link.receives, f"{_name(link)} came back"))
         if not status.starts:  # the network is running, so who is not here yet is silent
             self._meet_by = min(self._meet_by, now + self._silence_s)
         self.meeting.hear(link, status)
-        if self.meeting.deepen(self._present()):
+        if self.meeting.deepen(self._present):
             self._greet_all(now)
         if status.outcome in (Outcome.DIVERGED, Outcome.STOPPED) and not self.outcome:
             self.end(Outcome(status.outcome), now)
@@ -263,7 +287,7 @@ class Barrier:
             depth=self.meeting.depth,
             outcome=str(self.outcome or ""),
         )
-        self.outbox.append((link, wire.encode(status)))
+        self.outbox.append(([link], wire.encode(status)))
 
     def _greet_all(self, now: float) -> None:
         for link in self.links:
@@ -283,7 +307,7 @@ class Barrier:
         if not self.outcome and now > self._meet_by and self._met_nobody():
             odd = any(link.disagreement for link in self.links)
             self.end(Outcome.MISMATCHED if odd else Outcome.UNMET, now)
-        for link in self._present():
+        for link in self._present:
             if now > (link.alive_at + self._silence_s if link.met else self._meet_by):
                 self._lose(link, now)
         if not self.outcome and now > self._alone_until:
@@ -303,6 +327,7 @@ class Barrier:
 
     def _lose(self, link: Link, now: float) -> None:
         link.lost, link.oldest = True, 0
+        self._regroup()
         if self.outcome:
             link.ended = True
             return
@@ -311,13 +336,13 @@ class Barrier:
         if self._network.on_silence == "stop":
             self.end(Outcome.STOPPED, now)
             return
-        if len(self._agents) == 1 and not self._present():
+        if len(self._agents) == 1 and not self._present:
             # Running on alone would only carry it away from the others.
             patience_s = ALONE_PATIENCE * self._silence_s
             self._alone_until = now + patience_s
             text = f"no neighbor is left; waiting {patience_s:g} s for one"
             self.events.append(Event("alone", self._agents, text))
-        if self.meeting.deepen(self._present()):
+        if self.meeting.deepen(self._present):
             self._greet_all(now)
         self._recount()
 

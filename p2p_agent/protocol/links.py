@@ -21,6 +21,7 @@ class Link:
     key: str | None
     sends: Feed
     receives: Feed
+    count: int  # of the numbers in its values
 
     heard_at: float = -math.inf  # its last valid message
     alive_at: float = -math.inf  # the last one that showed that it hears us too
@@ -34,7 +35,7 @@ class Link:
     inbox: dict[int, Floats] = field(default_factory=dict)
 
 
-def plan_links(peers: Peers, agents: Sequence[int]) -> list[Link]:
+def plan_links(peers: Peers, agents: Sequence[int], width: int) -> list[Link]:
     hosted, station_of = set(agents), peers.station_of
     crossing: dict[tuple[int, int], list[tuple[int, int]]] = {}
     for ours in agents:
@@ -49,7 +50,8 @@ def plan_links(peers: Peers, agents: Sequence[int]) -> list[Link]:
             peers.by_id[remote].address,
             peers.by_id[remote].public_key,
             sends=tuple(sorted({ours for ours, _ in edges})),
-            receives=tuple(sorted({theirs for _, theirs in edges})),
+            receives=(receives := tuple(sorted({theirs for _, theirs in edges}))),
+            count=len(receives) * width,
         )
         for (local, remote), edges in sorted(crossing.items())
     ]

@@ -4,11 +4,13 @@ A message is one msgpack array: [protocol version, type, *fields]. Vectors are r
 float64, ids raw little-endian int64.
 
 Values are nearly all the traffic. Their one field is binary: run, sender and round as int64, then
-the rows. So they are written with one copy, and read where they lie.
+the rows. So they are written with one copy, and read where they lie. All that comes before the
+round, their *label*, is the same in every message on a link, so it is compared and never parsed.
 """
 
 import struct
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from operator import methodcaller
 from typing import NamedTuple, get_args, get_origin
 
 import msgpack
@@ -17,10 +19,13 @@ import numpy as np
 from p2p_agent.arrays import Floats, Ints
 
 VERSION = 1
+LABEL_BYTES = 24
 MAX_TEXT = 4096
 MAX_SQUARED_NORM = 1e200  # values past this count as non-finite: mixing them could overflow
 
 Raw = bytes | memoryview
+Arrival = tuple[str | None, bytes]
+"""A message, after the public key that its connection was made with."""
 
 
 class Rejected(Exception):
@@ -110,22 +115,44 @@ def _layout(kind: type[Message]) -> tuple[tuple[type, ...], list[tuple[int, type
 
 _LAYOUTS = {(VERSION, n): (kind, *_layout(kind)) for n, kind in enumerate(_TYPES) if n}
 _VALUES = bytes([0x93, VERSION, 0, 0xC6])  # in msgpack: [VERSION, 0, binary whose length follows]
-_NUMBERS = struct.Struct("<3q")
+_ROUND = struct.Struct("<q")
 _FLOAT = np.dtype("<f8")
 _pack = msgpack.Packer().pack  # its buffer is reused
+
+
+def label(run: int, sender: int, row_bytes: int) -> bytes:
+    return _VALUES + (24 + row_bytes).to_bytes(4) + struct.pack("<2q", run, sender)
+
+
+def pack_values(label: bytes, t: int, rows: Raw) -> bytes:
+    return b"".join((label, _ROUND.pack(t), rows))
+
+
+def unpack_values(data: bytes, count: int) -> tuple[int, Floats]:
+    """The round and the rows of a message whose label says that it holds `count` numbers."""
+    if len(data) != 32 + 8 * count:
+        raise Rejected("malformed")
+    rows = np.frombuffer(data, _FLOAT, count, 32)
+    if not float(rows.dot(rows)) < MAX_SQUARED_NORM:
+        raise Rejected("non-finite")
+    return _ROUND.unpack_from(data, LABEL_BYTES)[0], rows
+
+
+def of_round(t: int) -> Callable[[bytes], bool]:
+    """A quick guess, with nothing checked, at whether a message holds values of round t."""
+    return methodcaller("startswith", _ROUND.pack(t), LABEL_BYTES)
 
 
 def encode(message: Message) -> bytes:
     if type(message) is Values:
         run, sender, t, rows = message
-        length = (24 + len(rows)).to_bytes(4)
-        return b"".join((_VALUES, length, _NUMBERS.pack(run, sender, t), rows))
+        return pack_values(label(run, sender, len(rows)), t, rows)
     return _pack((VERSION, _TYPES.index(type(message)), *message))
 
 
 def decode(data: bytes) -> Message:
     if (length := len(data) - 8) >= 24 and data.startswith(_VALUES + length.to_bytes(4)):
-        return tuple.__new__(Values, (*_NUMBERS.unpack_from(data, 8), memoryview(data)[32:]))
+        return Values._make((*struct.unpack_from("<3q", data, 8), memoryview(data)[32:]))
     fields = None
     try:
         fields = msgpack.unpackb(
@@ -158,9 +185,9 @@ def pack_floats(array: Floats) -> bytes:
     return array.astype(_FLOAT, copy=False).tobytes()
 
 
-def view_floats(array: Floats) -> memoryview:
-    """As `pack_floats`, but with no copy, so for use at once."""
-    return np.ascontiguousarray(array, _FLOAT).data.cast("B")
+def view_floats(array: Floats) -> Raw:
+    """As `pack_floats`, but with no copy, so for `pack_values` at once."""
+    return np.ascontiguousarray(array, _FLOAT).data
 
 
 def unpack_floats(data: Raw, count: int) -> Floats:

@@ -1,5 +1,6 @@
 """The `[algorithm]` table."""
 
+import math
 from typing import Annotated, Literal
 
 from p2p_agent.settings.table import Count, Positive, Table, before, limits
@@ -11,7 +12,7 @@ class Schedule(Table):
 
     def at(self, t: int, offset: float) -> float:
         """scale * (t + offset) ** -decay"""
-        return float(self.scale * (t + offset) ** -self.decay)
+        return self.scale * math.pow(t + offset, -self.decay)
 
 
 def _auto_or_table(value: object) -> object:

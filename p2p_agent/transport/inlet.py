@@ -4,7 +4,7 @@ import socket
 import sys
 import threading
 from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from pathlib import Path
 
@@ -12,6 +12,7 @@ import zmq
 from zmq.utils import z85
 
 from p2p_agent.errors import InputError
+from p2p_agent.protocol.wire import Arrival
 from p2p_agent.settings.address import Tcp, is_local, parse_address
 from p2p_agent.transport.keys import Key
 from p2p_agent.transport.sockets import Context, Socket, new_socket
@@ -64,24 +65,37 @@ class Inlet:
         self._door = threading.Thread(target=self._guard, args=(zap, monitors), daemon=True)
         self._door.start()
 
-    def drain(self, station: int, most: int, wait: bool = False) -> list[tuple[str | None, bytes]]:
-        """Up to `most` messages, each with its sender's authenticated public key.
+    def drain(self, station: int, most: int) -> list[Arrival]:
+        """Up to `most` messages that are there already.
 
-        With `wait`, each has `_WAIT_MS` to arrive.
         The socket's descriptor signals again only after a call that returns fewer than `most`.
         """
-        receive, flags = self.sockets[station].recv, 0 if wait else _NOBLOCK
-        messages: list[tuple[str | None, bytes]] = []
-        try:
+        pull = self.sockets[station]
+        messages: list[Arrival] = []
+        with suppress(zmq.Again):
             for _ in range(most):
-                if self._keyed:
-                    frame = receive(flags, copy=False)
-                    messages.append((str(frame.get("User-Id")), frame.bytes))
-                else:
-                    messages.append((None, receive(flags)))
-        except zmq.Again:
-            pass
+                messages.append(
+                    _keyed(pull, _NOBLOCK) if self._keyed else (None, pull.recv(_NOBLOCK))
+                )
         return messages
+
+    def gather(
+        self, station: int, count: int, counts: Callable[[bytes], bool]
+    ) -> tuple[list[Arrival], bool]:
+        """Wait for `count` messages that count, and take as many others on the way.
+
+        Return also whether each came within `_WAIT_MS`; more may then be left unread.
+        """
+        pull, keyed = self.sockets[station], self._keyed
+        messages: list[Arrival] = []
+        try:
+            for _ in range(2 * count):
+                messages.append(message := _keyed(pull, 0) if keyed else (None, pull.recv()))
+                if counts(message[1]) and not (count := count - 1):
+                    break
+        except zmq.Again:
+            return messages, False
+        return messages, True
 
     def close(self) -> None:
         """The guard's thread ends when the context is terminated."""
@@ -110,6 +124,11 @@ class Inlet:
         public = z85.encode(credentials[0]) if mechanism == b"CURVE" else b""
         code = b"200" if public.decode() in self._allowed else b"400"
         zap.send_multipart([version, request, code, b"", public, b""])
+
+
+def _keyed(pull: Socket, flags: int) -> Arrival:
+    frame = pull.recv(flags, copy=False)
+    return str(frame.get("User-Id")), frame.bytes
 
 
 def _bind(pull: Socket, address: str) -> None:

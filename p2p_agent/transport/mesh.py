@@ -1,6 +1,5 @@
 """A node's sockets to its neighbors."""
 
-from collections import Counter
 from collections.abc import Sequence
 
 from p2p_agent.errors import InputError
@@ -57,19 +56,19 @@ class Mesh:
         self.outlets = {
             link: Outlet(context, link.address, key, link.key, queued) for link in links
         }
-        self.traffic: Counter[str] = Counter(sent_messages=0, sent_bytes=0)
+        self.sent_messages = self.sent_bytes = 0
         self._patience_s = max(1.0, peers.network.silence_timeout_s / 3)
 
-    def send(self, outbox: list[tuple[Link, bytes]]) -> None:
+    def send(self, outbox: list[tuple[Sequence[Link], bytes]]) -> None:
         """Empty the outbox. What cannot be sent is lost, and the barrier asks for it again."""
-        messages = size = 0
-        for link, data in outbox:
-            if self.outlets[link].send(data):
-                messages += 1
-                size += len(data)
+        outlets = self.outlets
+        for links, data in outbox:
+            sent = 0
+            for link in links:
+                sent += outlets[link].send(data)
+            self.sent_messages += sent
+            self.sent_bytes += sent * len(data)
         outbox.clear()
-        self.traffic["sent_messages"] += messages
-        self.traffic["sent_bytes"] += size
 
     def tend(self, now: float) -> None:
         for link, outlet in self.outlets.items():

@@ -32,8 +32,8 @@ def exchange(*barriers):
     while any(barrier.outbox for barrier in barriers):
         for barrier in barriers:
             outbox, barrier.outbox = barrier.outbox, []
-            for link, data in outbox:
-                barriers[link.remote].receive(link.remote, None, data, now=0)
+            for (link,), data in outbox:
+                barriers[link.remote].receive(link.remote, [(None, data)], now=0)
 
 
 def waiting_in_round_1():
@@ -55,7 +55,7 @@ def waiting_in_round_1():
 
 def test_control_sound_values_complete_the_round():
     barrier, values, _ = waiting_in_round_1()
-    barrier.receive(0, None, wire.encode(values), now=0)
+    barrier.receive(0, [(None, wire.encode(values))], now=0)
     assert barrier.ready and not barrier.dropped.counts
 
 
@@ -80,7 +80,7 @@ def test_bad_values_are_dropped_and_counted(reason, spoil):
     barrier, values, _ = waiting_in_round_1()
     with np.errstate(all="ignore"):
         for _ in range(150):
-            barrier.receive(0, None, spoil(values), now=0)
+            barrier.receive(0, [(None, spoil(values))], now=0)
     assert barrier.dropped.counts == {reason: 150}
     assert not barrier.ready and not barrier.links[0].inbox
     assert len(barrier.events) == 3  # the 1st, 10th and 100th
@@ -88,7 +88,7 @@ def test_bad_values_are_dropped_and_counted(reason, spoil):
 
 def test_true_is_no_integer():
     barrier, _, status = waiting_in_round_1()
-    barrier.receive(0, None, wire.encode(status._replace(newest=True)), now=0)
+    barrier.receive(0, [(None, wire.encode(status._replace(newest=True)))], now=0)
     assert barrier.dropped.counts == {"malformed": 1}
 
 
@@ -140,7 +140,7 @@ def test_fuzz_any_changed_field_leaves_the_barrier_bounded(changes):
         if not is_status and isinstance(value, int) and value < 2**63:
             data = wire.encode(values._replace(**{values._fields[index % 3]: value}))
         with np.errstate(all="ignore"):
-            barrier.receive(0, None, data, now=0.5)
+            barrier.receive(0, [(None, data)], now=0.5)
         barrier.tick(0.5)
     assert barrier.round == 1 and len(barrier.links[0].inbox) <= 4
     assert all(np.isfinite(rows).all() for rows in barrier.links[0].inbox.values())

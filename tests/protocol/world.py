@@ -85,8 +85,9 @@ class Node:
         if barrier.started and not (core.stepped or self.busy or barrier.outcome):
             self.busy = True
             self.later(world.gradient_time(), self.stepped)
-        for link, data in barrier.outbox:
-            world.send(self, link, data)
+        for links, data in barrier.outbox:
+            for link in links:
+                world.send(self, link, data)
         barrier.outbox.clear()
         for event in barrier.events:
             world.on_event(self, event)
@@ -149,7 +150,7 @@ class World:
         self._delivered_at[link] = self.now
 
         def deliver():
-            receiver.core.barrier.receive(link.remote, None, data, self.now)
+            receiver.core.barrier.receive(link.remote, [(None, data)], self.now)
 
         for _ in range(1 + (rng.random() < self.repeats)):
             if not receiver.down:
