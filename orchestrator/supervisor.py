@@ -21,7 +21,7 @@ from p2p_agent.transport.keys import Key, new_key
 Views = Callable[[Path], AbstractContextManager[object]]
 """Shows a run folder for as long as its context lasts."""
 
-_POLL_S = 0.05
+_POLL_S = 0.1
 _LAST_REPORTS_S = 0.3  # for a node's reports to arrive after its process has ended
 
 

@@ -43,6 +43,19 @@ def quick_imports() -> Iterator[None]:
         gc.enable()
 
 
+def keep_freed_memory() -> None:
+    """Each round frees large arrays and asks for the same again.
+
+    glibc would hand them back to the kernel, which then clears every page anew.
+    """
+    import ctypes
+
+    trim_threshold, mmap_max = -1, -4  # from malloc.h
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        mallopt(mmap_max, 0)
+        mallopt(trim_threshold, -1)
+
+
 def exit_after(command: Callable[[], object]) -> NoReturn:
     """Run a click command that was given `standalone_mode=False`; failures become one line."""
     code, message = 0, ""

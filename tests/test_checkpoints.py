@@ -1,3 +1,4 @@
+import shutil
 import zlib
 
 import msgpack
@@ -33,6 +34,14 @@ def test_three_periodic_ones_and_the_newest_are_kept(tmp_path):
     store = filled(tmp_path, 30, 40, 42, 47)
     assert store.starts() == [20, 30, 40, 47]
     assert store.read(47)["values"].tolist() == [[47, 47]]
+
+
+def test_a_folder_that_is_removed_in_mid_run_is_made_again(tmp_path):
+    store = filled(tmp_path / "held", 10)
+    shutil.rmtree(store.folder)
+    store.write(20, {"values": np.ones((1, 2))})
+    store.wait()
+    assert store.starts() == [0, 20]
 
 
 def test_a_torn_one_falls_back_to_the_one_before(tmp_path):

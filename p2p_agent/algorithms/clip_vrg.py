@@ -37,8 +37,7 @@ class ClipVrg(Rule):
 
     def step(self, t: int, x: Floats, extra: Floats, ask: Ask) -> None:
         v, tuner, suspicion = self._v, self._tuner, self._suspicion
-        shared = extra[:, suspicion.levels : -1] if tuner.levels else extra
-        m, faulty = answer = tuner.ask(t, x, v, shared, ask)
+        m, faulty = answer = tuner.ask(t, x, v, extra[:, suspicion.levels : -1], ask)
         keep, eta = tuner.blend or (1 - tuner.eta[:, None], tuner.eta[:, None])
         rested = suspicion.rounds_since_review(t)
         self._spreading = rested < voting.INTERVAL or tuner.bounds > 0
@@ -72,7 +71,7 @@ class ClipVrg(Rule):
         length = norm[0] = math.sqrt(row.dot(row))
         if length > threshold:
             self._clipped[0] += 1
-        return alpha.item() * threshold / (max(length, threshold) or math.nan)
+        return alpha.item() * threshold / (max(length, threshold) or math.nan)  # 0/0, as above
 
     def mix(self, neighborhood: Neighborhood) -> None:
         if self._spreading:

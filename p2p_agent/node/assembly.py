@@ -18,7 +18,7 @@ from p2p_agent.node.core import Core, terms
 from p2p_agent.node.folder import check_usable, default_folder
 from p2p_agent.node.reporter import Reporter
 from p2p_agent.node.shell import Shell
-from p2p_agent.process import GRACE_S
+from p2p_agent.process import GRACE_S, keep_freed_memory
 from p2p_agent.protocol.events import Event, Outcome
 from p2p_agent.results import holding, write_results
 from p2p_agent.settings.peers import Peers, digest, read_peers
@@ -83,6 +83,7 @@ def run_node(
         shell = Shell(peers, core, mesh, checkpoints, reporter)
         on_interrupt(core.interrupt)
         np.setbufsize(1024)  # with the default, numpy copies rows about to lengthen its loops
+        keep_freed_memory()
         uvloop.run(shell.run())
         return _conclude(peers, core, shell.numbers(), reporter, out)
 

@@ -137,7 +137,7 @@ class Checkpoints:
 
     def _store(self, steps: int, data: bytes) -> None:
         held, self._held = self._held, {}
-        if not held:
+        if not held or not self.folder.is_dir():
             self.folder.mkdir(parents=True, exist_ok=True)
             for leftover in self.folder.glob(".*.partial"):  # of a node that was killed as it wrote
                 leftover.unlink(missing_ok=True)

@@ -150,9 +150,11 @@ class Shell:
     def _tick(self, now: float, busy: bool) -> None:
         barrier = self._barrier
         self._ticked_at = now
-        self._mesh.tend(now)
+        reports = now - self._reported_at >= self._reporter.progress_s
+        if reports or not self._flowing:
+            self._mesh.tend(now)
         barrier.tick(now)
-        if now - self._reported_at >= self._reporter.progress_s:
+        if reports:
             self._reported_at = now
             barrier.dropped.note_refusals(self._mesh.inlet.connections["refused"])
             if not busy:

@@ -13,6 +13,7 @@ from p2p_agent.protocol.wire import LABEL_BYTES, Arrival, Raw, Rejected, Status,
 from p2p_agent.settings.peers import Peers, digest
 
 ALONE_PATIENCE = 6  # silence timeouts for which an agent with no neighbor left waits for one
+_STALL_TICKS = 3
 _WINDOW = 2  # rounds ahead for which values are kept
 # A node that ends in any other way just falls silent, as it may be started again.
 _SHARED_ENDINGS = (Outcome.FINISHED, Outcome.DIVERGED, Outcome.STOPPED)
@@ -313,13 +314,20 @@ class Barrier:
         if not self.outcome and now > self._alone_until:
             self.end(Outcome.ALONE, now)
 
-        # Speak up soon after rounds stop, in case a message was lost, then more and more rarely.
+        # While rounds flow, values are the heartbeat. Speak up soon after they stop, in case one
+        # was lost, then more and more rarely.
         stalled_s = now - self.waiting_since
-        period = self._heartbeat_s
-        if stalled_s >= self.tick_s:
-            period = min(period, stalled_s / 2 if self.started else 0)
+        if not self.started:
+            period = 0.0
+        elif stalled_s < _STALL_TICKS * self.tick_s:
+            period = math.inf
+        else:
+            period = min(self._heartbeat_s, stalled_s / 2)
         for link in self.links:
-            if now - link.greeted_at >= (self._heartbeat_s if link.lost else period):
+            due_s = self._heartbeat_s if link.lost else period
+            if link.oldest > self.round:  # our rounds flow without it, so they show it nothing
+                due_s = min(due_s, self._heartbeat_s)
+            if now - link.greeted_at >= due_s:
                 self._greet(link, now)
 
     def _met_nobody(self) -> bool:

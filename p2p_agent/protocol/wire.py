@@ -133,7 +133,7 @@ def unpack_values(data: bytes, count: int) -> tuple[int, Floats]:
     if len(data) != 32 + 8 * count:
         raise Rejected("malformed")
     rows = np.frombuffer(data, _FLOAT, count, 32)
-    if not float(rows.dot(rows)) < MAX_SQUARED_NORM:
+    if not is_sound(rows):
         raise Rejected("non-finite")
     return _ROUND.unpack_from(data, LABEL_BYTES)[0], rows
 
@@ -146,7 +146,7 @@ def of_round(t: int) -> Callable[[bytes], bool]:
 def encode(message: Message) -> bytes:
     if type(message) is Values:
         run, sender, t, rows = message
-        return pack_values(label(run, sender, len(rows)), t, rows)
+        return pack_values(label(run, sender, memoryview(rows).nbytes), t, rows)
     return _pack((VERSION, _TYPES.index(type(message)), *message))
 
 

@@ -104,6 +104,9 @@ class Table:
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"{type(self).__name__} cannot be changed")
 
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and self.items() == other.items()
+
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.items()})"
 

@@ -23,7 +23,6 @@ _REFUSALS = (
     | zmq.EVENT_HANDSHAKE_FAILED_AUTH
 )
 _NOBLOCK = int(zmq.NOBLOCK)
-_WAIT_MS = 20
 
 
 class Inlet:
@@ -41,6 +40,7 @@ class Inlet:
         allowed: Collection[str | None],
         max_message_bytes: int,
         queued: int,
+        wait_s: float = 0.1,
     ) -> None:
         self.connections: Counter[str] = Counter(refused=0, closed=0)
         self.sockets: dict[int, Socket] = {}
@@ -53,7 +53,7 @@ class Inlet:
             pull = self.sockets[station] = new_socket(context, zmq.PULL, queued)
             pull.set(zmq.MAXMSGSIZE, max_message_bytes)
             pull.set(zmq.BACKLOG, 1024)
-            pull.set(zmq.RCVTIMEO, _WAIT_MS)
+            pull.set(zmq.RCVTIMEO, round(1000 * wait_s))
             if key is not None:
                 pull.set(zmq.CURVE_SERVER, 1)
                 pull.set(zmq.CURVE_SECRETKEY, key.secret.encode())
@@ -84,7 +84,7 @@ class Inlet:
     ) -> tuple[list[Arrival], bool]:
         """Wait for `count` messages that count, and take as many others on the way.
 
-        Return also whether each came within `_WAIT_MS`; more may then be left unread.
+        Return also whether each came within `wait_s`; more may then be left unread.
         """
         pull, keyed = self.sockets[station], self._keyed
         messages: list[Arrival] = []

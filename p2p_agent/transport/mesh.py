@@ -52,6 +52,7 @@ class Mesh:
             {link.key for link in links},
             message_bytes,
             queued,
+            wait_s=min(0.1, peers.network.silence_timeout_s / 100),
         )
         self.outlets = {
             link: Outlet(context, link.address, key, link.key, queued) for link in links

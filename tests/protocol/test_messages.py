@@ -92,6 +92,19 @@ def test_true_is_no_integer():
     assert barrier.dropped.counts == {"malformed": 1}
 
 
+@pytest.mark.parametrize("ahead", [True, False])
+def test_while_rounds_flow_only_a_neighbor_that_is_ahead_gets_heartbeats(ahead):
+    """It may be started again, and would then never hear a block that runs on without it."""
+    barrier, _, status = waiting_in_round_1()
+    if ahead:
+        barrier.receive(0, [(None, wire.encode(status._replace(oldest=90, newest=91)))], now=0)
+    barrier.outbox.clear()
+    for now in np.arange(0.1, 3.5, 0.1).tolist():
+        barrier.waiting_since = now  # as after each round's post
+        barrier.tick(now)
+    assert len(barrier.outbox) == (3 if ahead else 0)
+
+
 def test_a_difference_is_reported_by_name_on_both_sides():
     pair = barrier_of(0), barrier_of(1, rounds=99, algorithm={"kind": "dsgd"})
     pair[0].tick(0)
