@@ -8,7 +8,7 @@ from benchmarks.work import ring
 # For each series: what varies, and its points as (agents, nodes, dimension, rounds).
 SERIES = {
     "agents": [(100, 2, 1000, 3000), (1000, 2, 1000, 1000), (10_000, 2, 1000, 100)],
-    "processes": [(15, 15, 1000, 1000), (100, 100, 1000, 200)],
+    "processes": [(15, 15, 1000, 1000), (100, 100, 1000, 1000)],
     "entries": [(15, 2, 10**k, rounds) for k, rounds in [(3, 5000), (4, 2000), (5, 300), (6, 50)]],
 }
 
