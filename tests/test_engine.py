@@ -11,6 +11,7 @@ from orchestrator.topology.network import load_network
 from p2p_agent.algorithms.mixing import Neighborhood, metropolis
 from p2p_agent.oracles.catalog import make_problem
 from p2p_agent.oracles.problem import Block
+from p2p_agent.oracles.streams import Stream, generator
 from tests.harness import SCHEDULES, in_memory, topology
 
 GRAPH = {i: sorted(n) for i, n in sorted(nx.barabasi_albert_graph(30, 4, seed=1).adjacency())}
@@ -55,6 +56,15 @@ def test_summing_the_inner_agents_before_the_neighbors_rows_come_keeps_the_bits(
         block.exclude(absent)
         block.average()
     assert early.own.tobytes() == late.own.tobytes()
+
+
+def test_a_page_of_random_numbers_is_the_same_in_any_order_of_reading():
+    stream = Stream(seed=5, purpose=2, agent=7)
+    for page in [0, 1, 2, 2, 10**9, 3, 0]:
+        plain = generator(5, 2, 7)
+        plain.bit_generator.advance((page + 1) * 0x9E3779B97F4A7C15F39CC0605CEDC835 % 2**128)
+        drawn = [rng.integers(99, size=9, dtype=np.uint32) for rng in (stream.page(page), plain)]
+        assert np.array_equal(*drawn)
 
 
 def test_sensors_of_the_papers_grid_read_26_46_and_81_places():

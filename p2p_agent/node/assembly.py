@@ -1,5 +1,6 @@
 """From the command's arguments to a node that has run and written its result."""
 
+import asyncio
 import json
 import time
 from collections.abc import Callable, Sequence
@@ -8,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import uvloop
 
 from p2p_agent.engine import Engine
 from p2p_agent.errors import InputError, RunError
@@ -84,7 +84,7 @@ def run_node(
         on_interrupt(core.interrupt)
         np.setbufsize(1024)  # with the default, numpy copies rows about to lengthen its loops
         keep_freed_memory()
-        uvloop.run(shell.run())
+        asyncio.run(shell.run())
         return _conclude(peers, core, shell.numbers(), reporter, out)
 
 

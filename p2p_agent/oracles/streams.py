@@ -6,6 +6,7 @@ checkpoint, and an oracle asked twice in one round uses the same sample both tim
 
 from collections.abc import Callable, Sequence
 from enum import IntEnum
+from functools import lru_cache
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -28,17 +29,33 @@ def generator(seed: int, *key: int) -> np.random.Generator:
     return np.random.Generator(np.random.PCG64DXSM(np.random.SeedSequence(seed, spawn_key=key)))
 
 
+@lru_cache(16)
+def _leap(pages: int) -> tuple[int, int]:
+    """The generator is linear, so going on by `pages` sets state = a * state + c * increment.
+
+    a and c are the same for all agents and, from one page to the next, for the whole run.
+    """
+    bits: Any = np.random.PCG64DXSM(0)
+
+    def reached(state: int, increment: int) -> int:
+        bits.state |= {"state": {"state": state, "inc": increment}}
+        return int(bits.advance(pages * _JUMP % 2**128).state["state"]["state"])
+
+    return reached(1, 0), reached(0, 1)
+
+
 class Stream:
     """One agent's generator, which can be wound to any of its independent pages."""
 
     def __init__(self, seed: int, purpose: int, agent: int) -> None:
         self.rng = generator(seed, purpose, agent)
         self._bits: Any = self.rng.bit_generator
-        self._origin = self._bits.state
+        self._number, self._opening = -1, self._bits.state  # the last page, and its first state
 
     def page(self, number: int) -> np.random.Generator:
-        self._bits.state = self._origin
-        self._bits.advance((number + 1) * _JUMP % 2**128)
+        (a, c), words = _leap(number - self._number), self._opening["state"]
+        words["state"] = (a * words["state"] + c * words["inc"]) & (2**128 - 1)
+        self._number, self._bits.state = number, self._opening
         return self.rng
 
 
