@@ -1,6 +1,6 @@
 """The figures of docs/auto.md: `python -m benchmarks.auto DATA`.
 
-DATA holds a9a.gz, cifar10-cat-dog.npz, geometric-100.edgelist and attacked-agents.json.
+DATA is a folder with the files that docs/development.md lists under "Outside data".
 """
 
 import json

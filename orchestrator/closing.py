@@ -4,16 +4,11 @@ import shlex
 from collections.abc import Sequence
 
 from orchestrator.folder import Result
+from orchestrator.monitor.curves import TITLES
 from p2p_agent.ids import name_agents
 from p2p_agent.printable import printable
 
-_MEASURES = {
-    "error_max": "largest error",
-    "gap_mean": "loss gap",
-    "accuracy_mean": "accuracy",
-    "rmse_mean": "RMS residual",
-    "disagreement": "disagreement",
-}
+_MEASURES = {name: title for name, title in TITLES.items() if name != "loss_mean"}
 
 
 def exit_code(result: Result) -> int:

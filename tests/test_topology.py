@@ -87,6 +87,15 @@ def test_a_mistake_is_named_with_its_file_and_place(tmp_path, old, new, message)
     assert str(error.value).startswith(str(path)) and message in str(error.value)
 
 
+@pytest.mark.parametrize("key", ["algorithm.offset", "attacks.0.count", "algorithm.step.scale"])
+def test_a_mistake_on_the_command_line_blames_no_line_of_the_file(tmp_path, key):
+    path = tmp_path / "mine.toml"
+    path.write_text(FILE + '[[baselines]]\nkind = "dsgd"\noffset = 4\n')
+    with pytest.raises(InputError) as error:
+        read_topology(path, {key: -1})
+    assert str(error.value).startswith(f"{path}: ") and "not -1" in str(error.value)
+
+
 def test_changes_switch_kinds_and_reach_into_lists(tmp_path):
     path = write_toml(tmp_path / "t.toml", topology())
     changes = parse_changes(["algorithm.step.scale=3", "algorithm.kind=dsgd", "attacks.0.count=2"])

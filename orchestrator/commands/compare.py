@@ -79,6 +79,9 @@ def command(
             with replacing(out / name) as file:
                 file.write(text.encode())
     _show(table)
+    measured = {name for outcome in outcomes.values() for name in outcome.final}
+    if metric and measured and metric not in measured:
+        click.echo(f"This problem has no {metric}, but has {', '.join(sorted(measured))}.")
     written = {settings.kind for settings in [base.algorithm, *base.baselines]}
     if untuned := dict.fromkeys(
         c.algorithm for c in cells if c.topology.algorithm.kind not in written

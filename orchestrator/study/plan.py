@@ -1,18 +1,18 @@
 """From a topology file and the choices on the command line to the cells of a comparison."""
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
-from orchestrator.study.presets import ATTACKED_SHARE, ON_DATA, algorithm_presets, attack_presets
+from orchestrator.study.presets import ATTACKED_SHARE, algorithm_presets, attack_presets
 from orchestrator.study.store import Store
-from orchestrator.topology.file import Topology, parse_value, read_topology
+from orchestrator.topology.file import Topology, key_parts, parse_value, read_topology
 from orchestrator.topology.network import blaming, resolve
 from p2p_agent.errors import InputError
 from p2p_agent.oracles.oracle import check_attacks, choose_victims
+from p2p_agent.settings.attacks import ON_DATA, WHOM
 from p2p_agent.settings.problems import PythonSettings
 from p2p_agent.spelling import suggest
 
@@ -50,10 +50,15 @@ def parse_sweep(text: str) -> Sweep:
     values = parse_value(f"[{listed}]")
     if not isinstance(values, list):
         values = [parse_value(word.strip()) for word in listed.split(",")]
-    if not _parts(key) or not values or "" in values:
+    if not key_parts(key) or not values or "" in values:
         raise InputError(f"--sweep {text}: should be KEY=V1,V2, like attacks.0.fraction=0.1,0.3")
-    if flag := _AXES.get(".".join(_parts(key))):
+    if flag := _AXES.get(".".join(key_parts(key))):
         raise InputError(f"--sweep {key}: every comparison varies this; choose with {flag}")
+    if key_parts(key)[0] == "baselines":
+        raise InputError(
+            f"--sweep {key}: in a comparison a baseline is an algorithm; "
+            "name it with --algorithms, and sweep a key like algorithm.step.scale"
+        )
     return Sweep(key, list({repr(value): value for value in values}.values()))
 
 
@@ -79,7 +84,7 @@ def plan(source: Path, changes: Mapping[str, Any], choices: Choices, store: Stor
         raise InputError(f"{count:,} cells are over the limit of {MAX_CELLS:,} in one comparison")
 
     # Changes to these are already in the tables.
-    shared = {k: v for k, v in changes.items() if _parts(k)[0] not in ("algorithm", "attacks")}
+    shared = {k: v for k, v in changes.items() if key_parts(k)[0] not in ("algorithm", "attacks")}
     pairs = {
         (attack, algorithm): shared | {"algorithm": table, "attacks": tables}
         for (attack, tables), (algorithm, table) in product(attacks.items(), algorithms.items())
@@ -115,14 +120,13 @@ def _algorithms(base: Topology, kinds: dict[str, Tables]) -> dict[str, Tables]:
 def _attacks(base: Topology, attacked: int, kinds: dict[str, Tables]) -> dict[str, list[Tables]]:
     """Each kind alone on the file's share of agents, with the file's parameters if it has any."""
     written = [attack.dump(without="none") for attack in base.attacks]
-    choice = ("agents", "count", "fraction")
     whom: Tables = {"fraction": ATTACKED_SHARE}
     if len(written) == 1:
-        whom = {key: value for key, value in written[0].items() if key in choice}
+        whom = {key: value for key, value in written[0].items() if key in WHOM}
     elif written:
         whom = {"count": attacked}
     kinds = kinds | {
-        table["kind"]: {key: value for key, value in table.items() if key not in choice}
+        table["kind"]: {key: value for key, value in table.items() if key not in WHOM}
         for table in reversed(written)
     }
     combined = {"combined": written} if len(written) > 1 else {}
@@ -136,13 +140,9 @@ def _pick(flag: str, names: Sequence[str], known: dict[str, T]) -> dict[str, T]:
     return {name: known[name] for name in names or known}
 
 
-def _parts(key: str) -> list[str]:
-    return re.findall(r"[^.\[\]]+", key)
-
-
 def _has(topology: Topology, key: str) -> bool:
     """DSGD has no `algorithm.clip`, and a run with no attack has no `attacks.0`."""
-    match _parts(key):
+    match key_parts(key):
         case ["algorithm", name, *_]:
             return name in type(topology.algorithm).hints
         case ["attacks", index, name, *_] if index.isdecimal():

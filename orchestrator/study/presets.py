@@ -11,8 +11,8 @@ from orchestrator.topology.network import Network
 from p2p_agent.algorithms import RULES
 from p2p_agent.oracles.oracle import Oracle
 from p2p_agent.oracles.problem import Block
+from p2p_agent.settings.attacks import ON_DATA
 
-ON_DATA = ("label-flip", "sensor-offset", "stuck")  # a Python oracle keeps its data to itself
 KINDS = (
     "constant",
     "gaussian",

@@ -43,12 +43,10 @@ class Store:
             files.append(Path(topology.graph.path))
         return self._name(topology.dump(_DECISIVE), files)
 
-    def add(self, key: str, topology: Topology) -> Path:
-        path = self.folder / f"{key}.toml"
+    def add(self, key: str, topology: Topology) -> None:
         content = topology.dump(_DECISIVE | {"name"}, without="none")
-        with replacing(path) as file:
+        with replacing(self.folder / f"{key}.toml") as file:
             tomli_w.dump(content, file)
-        return path
 
     def get(self, key: str) -> Outcome | None:
         try:

@@ -1,6 +1,7 @@
 """The topology file, and changes to it from the command line."""
 
 import copy
+import math
 import os
 import re
 import tomllib
@@ -12,7 +13,7 @@ from typing import Any
 from orchestrator.topology.graphs import AnyGraph
 from p2p_agent.errors import InputError
 from p2p_agent.settings.algorithms import AnyAlgorithm
-from p2p_agent.settings.attacks import AnyAttack
+from p2p_agent.settings.attacks import WHOM, AnyAttack
 from p2p_agent.settings.problems import AnyProblem
 from p2p_agent.settings.reading import read_toml, validate
 from p2p_agent.settings.run import RunSettings
@@ -20,7 +21,6 @@ from p2p_agent.settings.table import kinds
 
 _KINDS: dict[object, Any] = {"attacks": AnyAttack, "graph": AnyGraph, "problem": AnyProblem}
 _PATHS = ("problem.data", "problem.test_data", "graph.path")
-_CHOICES = ("agents", "count", "fraction")
 
 
 class Topology(RunSettings):
@@ -34,6 +34,11 @@ def parse_value(text: str) -> Any:
         return tomllib.loads(f"value = {text}")["value"]
     except tomllib.TOMLDecodeError:
         return text
+
+
+def key_parts(key: str) -> list[str]:
+    """`attacks.0.count` and `attacks[0].count` are the same place."""
+    return re.findall(r"[^.\[\]]+", key)
 
 
 def parse_changes(assignments: Iterable[str]) -> dict[str, Any]:
@@ -61,14 +66,20 @@ def read_topology(source: Path | Mapping[str, Any], changes: Mapping[str, Any]) 
             "give it to `p2p-agent` or `p2p-orchestrator collect`"
         )
     data.setdefault("name", source.stem[:200])
-    # A new kind first, since it decides which of the table's keys remain.
-    for key in sorted(changes, key=lambda key: not key.endswith(".kind")):
+    # A new kind decides which of its table's keys remain, so only a new table may come before it.
+    new_kinds = [parts for key in changes if (parts := key_parts(key))[-1:] == ["kind"]]
+
+    def turn(key: str) -> float:
+        parts = key_parts(key)
+        return len(parts) if any(kind[: len(parts)] == parts for kind in new_kinds) else math.inf
+
+    for key in sorted(changes, key=turn):
         _change(data, key, copy.deepcopy(changes[key]))
     return validate(Topology, data, source, text)
 
 
 def _change(data: dict[str, Any], key: str, value: Any) -> None:
-    parts = [int(part) if part.isdecimal() else part for part in re.findall(r"[^.\[\]]+", key)]
+    parts = [int(part) if part.isdecimal() else part for part in key_parts(key)]
     table: Any = data
     try:
         *path, last = parts
@@ -85,8 +96,8 @@ def _change(data: dict[str, Any], key: str, value: Any) -> None:
                 table.update(baseline[0])
         elif last == "kind" and path and path[0] in _KINDS:
             _keep_keys_of(value, _KINDS[path[0]], table)
-        elif path[:1] == ["attacks"] and len(path) == 2 and last in _CHOICES:
-            for choice in _CHOICES:
+        elif path[:1] == ["attacks"] and len(path) == 2 and last in WHOM:
+            for choice in WHOM:
                 table.pop(choice, None)
         table[last] = value
     except (ValueError, LookupError, TypeError, AttributeError):

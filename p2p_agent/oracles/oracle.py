@@ -11,7 +11,7 @@ from p2p_agent.oracles.attacks import Attack, Scene, make_attack
 from p2p_agent.oracles.catalog import make_problem
 from p2p_agent.oracles.problem import Block
 from p2p_agent.oracles.streams import Purpose, generator
-from p2p_agent.settings.attacks import AnyAttack, Decoy, LabelFlip, SensorOffset, Stuck
+from p2p_agent.settings.attacks import ON_DATA, AnyAttack, Decoy
 from p2p_agent.settings.problems import AnyProblem, PythonSettings
 
 
@@ -44,9 +44,7 @@ def choose_victims(
 
 def check_attacks(attacks: Sequence[AnyAttack], problem: AnyProblem, dimension: int) -> None:
     for index, attack in enumerate(attacks):
-        if isinstance(attack, LabelFlip | SensorOffset | Stuck) and isinstance(
-            problem, PythonSettings
-        ):
+        if attack.kind in ON_DATA and isinstance(problem, PythonSettings):
             raise InputError(
                 f"attacks[{index}]: {attack.kind} changes an agent's data, and a Python oracle "
                 "keeps its data to itself; choose an attack on gradients, or write your own"

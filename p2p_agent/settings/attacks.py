@@ -13,6 +13,9 @@ from p2p_agent.settings.table import (
     limits,
 )
 
+WHOM = ("agents", "count", "fraction")  # an attack has one of these keys
+ON_DATA = ("label-flip", "sensor-offset", "stuck")  # a Python oracle keeps its data to itself
+
 
 class Campaign(Table):
     """Whom an attack strikes, and when."""
@@ -26,7 +29,7 @@ class Campaign(Table):
     duty: Annotated[float, limits(gt=0, le=1)] = 0.5
 
     def check(self) -> None:
-        if [self.agents, self.count, self.fraction].count(None) != 2:
+        if [getattr(self, key) for key in WHOM].count(None) != 2:
             raise ValueError("give exactly one of agents, count and fraction")
         if self.stop is not None and self.stop <= self.start:
             raise ValueError(f"stop ({self.stop}) should come after start ({self.start})")

@@ -47,7 +47,8 @@ def validate(model: type[T], data: Mapping[str, Any], source: Path, text: str = 
     place = _place(error, data)
     name = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in place)[1:]
     cause = _cause(error)
-    line = _line(place[:-1] if cause.startswith(REQUIRED) else place, text)
+    place = place[:-1] if cause.startswith(REQUIRED) else place
+    line = _line(place, text) if _is_written(place, data, text) else None
     where = f"{source}, line {line}" if line else str(source)
     raise InputError(": ".join(filter(None, [where, name, cause])))
 
@@ -80,6 +81,17 @@ def _cause(error: ErrorDetails) -> str:
             return f"should be a table, not {value!r:.60}"
     message = error["msg"].removeprefix("Input ")
     return message if isinstance(value, dict | list) else f"{message}, not {value!r:.60}"
+
+
+def _is_written(place: list[str | int], data: Any, text: str) -> bool:
+    """Whether the file itself has this value there: it may come from the command line."""
+    written: Any = tomllib.loads(text)
+    try:
+        for part in place:
+            data, written = data[part], written[part]
+    except (LookupError, TypeError):
+        return False
+    return repr(data) == repr(written)
 
 
 def _line(place: list[str | int], text: str) -> int | None:

@@ -15,8 +15,8 @@ import pytest
 from p2p_agent.errors import InputError
 from p2p_agent.oracles.data import limits
 from tests.data.samples import IMAGES, LABELS, idx, idx_files, load_content, load_path, write
+from tests.harness import SHARED, needs_shared
 
-SHARED = Path(__file__).parents[3] / "shared" / "data"
 FASHION = Path("/usr/share/datasets/fashion-mnist")
 
 
@@ -140,7 +140,7 @@ def test_an_npz_header_cannot_ask_for_more_memory_than_the_file_fills() -> None:
         load_path("a.npz")
 
 
-@pytest.mark.skipif(not SHARED.exists(), reason="needs ../shared/data")
+@needs_shared
 def test_a9a() -> None:
     data = load_path(str(SHARED / "a9a.gz"), test_data=str(SHARED / "a9a.t.gz"))
     assert data.test_features is not None
@@ -148,7 +148,7 @@ def test_a9a() -> None:
     assert data.features.sum() == gzip.decompress((SHARED / "a9a.gz").read_bytes()).count(b":")
 
 
-@pytest.mark.skipif(not SHARED.exists(), reason="needs ../shared/data")
+@needs_shared
 def test_an_npz_named_after_cifar_has_its_class_names() -> None:
     data = load_path(str(SHARED / "cifar10-cat-dog.npz"), classes=["cat", "dog"])
     assert (data.features.shape, data.targets.sum()) == ((10_000, 3072), 5000)

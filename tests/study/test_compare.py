@@ -20,6 +20,7 @@ from orchestrator.study.store import Store
 from orchestrator.study.table import as_csv, summarize, tabulate
 from orchestrator.topology.network import load_network
 from p2p_agent.algorithms import RULES
+from p2p_agent.errors import InputError
 from tests.harness import wait_for, write_toml
 from tests.study.networks import ALGORITHMS, ATTACKS, PROBLEMS, content
 
@@ -88,6 +89,14 @@ def test_a_swept_key_goes_only_where_it_exists(planned):
     assert cells[1].key == cells[3].key
     cells = planned(topology, sweep="attacks.0.fraction=0.1,0.5", attacks=["none", "decoy"])
     assert len({cell.key for cell in cells}) == 3 * len(RULES)
+
+
+def test_no_sweep_is_silently_ignored(planned):
+    topology = content(attacks=[*CONSTANT, {"kind": "stuck", "count": 1}])
+    cells = planned(topology, sweep="attacks.1.kind=gaussian,non-finite", algorithms=["dsgd"])
+    assert [cell.topology.attacks[1].kind for cell in cells] == ["gaussian", "non-finite"]
+    with pytest.raises(InputError, match="name it with --algorithms"):
+        parse_sweep("baselines.0.step.scale=1,2")
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""Time and peak memory of loading, for `docs/data.md`: `python -m tests.data.measure`."""
+"""Time and peak memory of loading, for `docs/data.md`: `python -m benchmarks.loading`."""
 
 import os
 import subprocess
