@@ -44,7 +44,7 @@ class Tuner:
         self.levels, self.bounds = (4, 2) if self._waits or self._averaging == "auto" else (0, 0)
         self.alpha = state["alpha"] = np.zeros(agents)
         self.gamma = state["gamma"] = np.ones(agents)
-        self.eta = state["eta"] = np.ones(agents)
+        self.eta = state["eta"] = np.ones(agents)  # kept up only if there are levels
         self.steps = state["steps"] = np.zeros(1)
         self.coverage = state["coverage"] = np.ones(1)  # share of the iterate that a gradient has
         self._threshold = None if self._clip is None else self.gamma

@@ -9,8 +9,9 @@ from time import monotonic
 
 import zmq
 
+from p2p_agent.errors import RunError
 from p2p_agent.ids import name_agents
-from p2p_agent.node.checkpoints import Checkpoints
+from p2p_agent.node.checkpoints import Checkpoints, Corrupt
 from p2p_agent.node.core import Core
 from p2p_agent.node.reporter import Reporter
 from p2p_agent.protocol import wire
@@ -185,7 +186,14 @@ class Shell:
         return monotonic() - self._ticked_at < self._barrier.tick_s * 0.9
 
     def _begin(self, steps: int, now: float) -> None:
-        self._core.begin(steps, self._checkpoints.read(steps) if steps else None, now)
+        try:
+            snapshot = self._checkpoints.read(steps) if steps else None
+        except Corrupt:
+            raise RunError(
+                f"{self._checkpoints.folder}: the checkpoint of round {steps} was removed or "
+                "damaged while the nodes met; start this node again"
+            ) from None
+        self._core.begin(steps, snapshot, now)
         self._saved, self._first_round, self._began = steps, self._barrier.round, time.time()
         self._next_sample = self._peers.next_sample(self._barrier.round)
         kind, text = ("resumed", f"resumed at round {steps}") if steps else ("started", "started")

@@ -6,11 +6,12 @@ from collections.abc import Iterable, Mapping, Sequence
 from p2p_agent.arrays import Floats
 from p2p_agent.ids import name_agents
 from p2p_agent.protocol import wire
+from p2p_agent.protocol.admission import Admission
 from p2p_agent.protocol.events import Drops, Event, Outcome
 from p2p_agent.protocol.links import Feed, Link, eccentricity, plan_links
 from p2p_agent.protocol.meeting import Meeting
-from p2p_agent.protocol.wire import LABEL_BYTES, Arrival, Raw, Rejected, Status, Values
-from p2p_agent.settings.peers import Peers, digest
+from p2p_agent.protocol.wire import LABEL_BYTES, Arrival, Raw, Rejected, Status
+from p2p_agent.settings.peers import Peers
 
 ALONE_PATIENCE = 6  # silence timeouts for which an agent with no neighbor left waits for one
 _STALL_TICKS = 3
@@ -47,22 +48,15 @@ class Barrier:
         self.dropped = Drops(lambda text: self.events.append(Event("dropped", (), text)))
         self.history: dict[int, Mapping[Feed, bytes]] = {}  # the last two rounds, encoded
 
-        self._agents, self._terms = agents, dict(terms)
-        self._run = int(digest(self._terms), 16)
+        self._agents, self._admission = agents, Admission(self.links, terms, peers.rounds)
         self._rounds, self._network = peers.rounds, peers.network
         self._silence_s = peers.network.silence_timeout_s
         self._heartbeat_s = min(1.0, self._silence_s / 5)
         self.tick_s = min(0.1, self._heartbeat_s / 2)
-        self._by_ends = {(link.local, link.remote): link for link in self.links}
-        self._by_label = {
-            (link.local, link.key, wire.label(self._run, link.remote, 8 * link.count)): link
-            for link in self.links
-        }
         self._labels = {
-            link.sends: wire.label(self._run, link.local, 8 * width * len(link.sends))
+            link.sends: wire.label(self._admission.run, link.local, 8 * width * len(link.sends))
             for link in self.links
         }
-        self._furthest = 0  # no link's `oldest` has been above this
         self._regroup()
         self._meet_by = now + peers.network.startup_timeout_s
         self._alone_until = math.inf
@@ -86,12 +80,13 @@ class Barrier:
         for link in self.links:
             link.inbox = {r: rows for r, rows in link.inbox.items() if r >= t}
 
-    def post(self, rows: Mapping[Feed, Raw], now: float) -> None:
+    def post(self, rows: Mapping[Feed, Iterable[Raw]], now: float) -> None:
+        """Send this round's rows, which may come in pieces."""
         t = self.round
         messages = self.history[t] = {}
         self.history.pop(t - 2, None)
         for feed, label, links in self._audiences:
-            data = messages[feed] = wire.pack_values(label, t, rows[feed])
+            data = messages[feed] = wire.pack_values(label, t, *rows[feed])
             self.outbox.append((links, data))
         self._posted, self.waiting_since = True, now
         self._recount()
@@ -156,7 +151,7 @@ class Barrier:
         if self._posted and not self.outcome:
             t = self.round
             self.missing = {link for link in self._present if t not in link.inbox}
-            ahead = [link for link in self.missing if link.oldest > t] if self._furthest > t else []
+            ahead = [link for link in self.missing if link.oldest > t]
             self.leaders = ahead
             if ahead and not (
                 self._fresh or (len(self._agents) == 1 and len(ahead) == len(self._present))
@@ -168,12 +163,12 @@ class Barrier:
 
     def receive(self, station: int, messages: Iterable[Arrival], now: float) -> None:
         """Take in what reached one of our stations."""
-        ours, by_label = self.round, self._by_label
+        ours, by_label = self.round, self._admission.by_label
         for key, data in messages:
             try:
                 link = by_label.get((station, key, data[:LABEL_BYTES]))
                 if link is None:
-                    self._on_other(station, key, data, now)
+                    self._on_status(*self._admission.status(station, key, data), now)
                     continue
                 t, rows = wire.unpack_values(data, link.count)
             except Rejected as rejected:
@@ -192,48 +187,22 @@ class Barrier:
                 if t == ours:
                     self.missing.discard(link)
 
-    def _on_other(self, station: int, key: str | None, data: bytes, now: float) -> None:
-        """What has no neighbor's label is a status, or is turned away."""
-        message = wire.decode(data)
-        if not isinstance(message, Values | Status):
-            raise Rejected("malformed")
-        link = self._by_ends.get((station, message.sender))
-        if link is None or link.key != key:
-            if link is None and isinstance(message, Status) and (why := self._differs(message)):
-                raise Rejected("wrong-run", f"{name_agents([message.sender])} {why}")
-            owner = f"key {key}" if key else "a peer"
-            raise Rejected("impostor", f"{owner} may not speak here for agent {message.sender}")
-        if isinstance(message, Status):
-            self._on_status(link, message, now)
-        elif message.run != self._run:
-            raise Rejected("wrong-run")
-        else:
-            raise Rejected("oversized" if len(message.rows) > 8 * link.count else "malformed")
-
-    def _differs(self, status: Status) -> str:
-        differences = [
-            f"{name} ({status.terms.get(name, '?'):.200} there, {ours} here)"
-            for name, ours in self._terms.items()
-            if status.terms.get(name) != ours
-        ]
-        return f"differs in {', '.join(differences)}" if differences else ""
+    def _on_other_run(self, link: Link, status: Status, now: float) -> None:
+        admission = self._admission
+        why = admission.differs(status)
+        same_id = status.terms.get("run_id") == admission.terms["run_id"]
+        if same_id and why and not link.disagreement:
+            link.disagreement = f"the peers file of {name_agents([link.remote])} {why}"
+            self.events.append(Event("mismatch", link.receives, link.disagreement))
+            self._greet(link, now)
+            if not self.started and all(x.disagreement and not x.met for x in self.links):
+                self._meet_by = min(self._meet_by, now + 1)  # time for them to hear it too
+        self.dropped.add("wrong-run", "" if same_id else f"its sender {why}")
 
     def _on_status(self, link: Link, status: Status, now: float) -> None:
-        if status.run != self._run:
-            why = self._differs(status)
-            same_run = status.terms.get("run_id") == self._terms["run_id"]
-            if same_run and why and not link.disagreement:
-                link.disagreement = f"the peers file of {name_agents([link.remote])} {why}"
-                self.events.append(Event("mismatch", link.receives, link.disagreement))
-                self._greet(link, now)
-                if not self.started and all(x.disagreement and not x.met for x in self.links):
-                    self._meet_by = min(self._meet_by, now + 1)  # time for them to hear it too
-            raise Rejected("wrong-run", "" if same_run else f"its sender {why}")
-        if status.receiver != link.local:
-            raise Rejected("impostor", f"a message for agent {status.receiver} came here")
-        if not 0 <= status.oldest <= self._rounds or status.newest >= self._rounds:
-            raise Rejected("far-future")
-
+        if status.run != self._admission.run:
+            self._on_other_run(link, status, now)
+            return
         answer = now - link.heard_at > self._silence_s
         link.heard_at = now
         if status.hears:
@@ -242,7 +211,7 @@ class Barrier:
         if status.needs in self.history and now - link.resent_at >= self.tick_s / 2:
             link.resent_at = now
             self.outbox.append(([link], self.history[status.needs][link.sends]))
-        # Connections keep order, so values that its status overtook are lost: ask again.
+        # Values that its status overtook are most likely lost, and asking twice does no harm.
         if link in self.missing and status.newest >= self.round and status.needs < 0:
             self._greet(link, now, needs=status.newest if link in self.leaders else self.round)
         elif answer:
@@ -250,9 +219,10 @@ class Barrier:
 
     def _on_sign_of_life(self, link: Link, status: Status, now: float) -> None:
         link.alive_at, link.met = now, True
-        link.ended = status.outcome in _SHARED_ENDINGS
+        # A request that its goodbye overtook does not take that back. A new start's greeting does.
+        link.ended = status.outcome in _SHARED_ENDINGS or (link.ended and status.needs >= 0)
         if status.oldest != link.oldest:
-            link.oldest, self._furthest = status.oldest, max(status.oldest, self._furthest)
+            link.oldest = status.oldest
             first = max(self.round, link.oldest)
             link.inbox = {
                 t: rows
@@ -275,10 +245,10 @@ class Barrier:
     def _greet(self, link: Link, now: float, needs: int = -1) -> None:
         link.greeted_at = now
         status = Status(
-            run=self._run,
+            run=self._admission.run,
             sender=link.local,
             receiver=link.remote,
-            terms=self._terms,
+            terms=self._admission.terms,
             hears=now - link.heard_at <= self._silence_s,
             oldest=min(self.history, default=self.round),
             newest=max(self.history, default=-1),

@@ -20,6 +20,7 @@ from p2p_agent.arrays import Floats, Ints
 
 VERSION = 1
 LABEL_BYTES = 24
+HEADER_BYTES = LABEL_BYTES + 8  # with the round
 MAX_TEXT = 4096
 MAX_SQUARED_NORM = 1e200  # values past this count as non-finite: mixing them could overflow
 
@@ -124,15 +125,15 @@ def label(run: int, sender: int, row_bytes: int) -> bytes:
     return _VALUES + (24 + row_bytes).to_bytes(4) + struct.pack("<2q", run, sender)
 
 
-def pack_values(label: bytes, t: int, rows: Raw) -> bytes:
-    return b"".join((label, _ROUND.pack(t), rows))
+def pack_values(label: bytes, t: int, *rows: Raw) -> bytes:
+    return b"".join((label, _ROUND.pack(t), *rows))
 
 
 def unpack_values(data: bytes, count: int) -> tuple[int, Floats]:
     """The round and the rows of a message whose label says that it holds `count` numbers."""
-    if len(data) != 32 + 8 * count:
+    if len(data) != HEADER_BYTES + 8 * count:
         raise Rejected("malformed")
-    rows = np.frombuffer(data, _FLOAT, count, 32)
+    rows = np.frombuffer(data, _FLOAT, count, HEADER_BYTES)
     if not is_sound(rows):
         raise Rejected("non-finite")
     return _ROUND.unpack_from(data, LABEL_BYTES)[0], rows
@@ -151,8 +152,8 @@ def encode(message: Message) -> bytes:
 
 
 def decode(data: bytes) -> Message:
-    if (length := len(data) - 8) >= 24 and data.startswith(_VALUES + length.to_bytes(4)):
-        return Values._make((*struct.unpack_from("<3q", data, 8), memoryview(data)[32:]))
+    if len(data) >= HEADER_BYTES and data.startswith(_VALUES + (len(data) - 8).to_bytes(4)):
+        return Values._make((*struct.unpack_from("<3q", data, 8), memoryview(data)[HEADER_BYTES:]))
     fields = None
     try:
         fields = msgpack.unpackb(
@@ -185,15 +186,20 @@ def pack_floats(array: Floats) -> bytes:
     return array.astype(_FLOAT, copy=False).tobytes()
 
 
-def view_floats(array: Floats) -> Raw:
+def view_floats(array: Floats) -> memoryview:
     """As `pack_floats`, but with no copy, so for `pack_values` at once."""
     return np.ascontiguousarray(array, _FLOAT).data
 
 
 def unpack_floats(data: Raw, count: int) -> Floats:
     if len(data) != 8 * count:
-        raise Rejected("oversized" if len(data) > 8 * count else "malformed")
+        raise misfit(data, count)
     return np.frombuffer(data, _FLOAT)
+
+
+def misfit(data: Raw, count: int) -> Rejected:
+    """For bytes that should have been `count` numbers."""
+    return Rejected("oversized" if len(data) > 8 * count else "malformed")
 
 
 def is_sound(values: Floats) -> bool:

@@ -3,6 +3,7 @@
 import os
 import random
 import resource
+import shutil
 import signal
 import time
 
@@ -60,6 +61,17 @@ def test_a_killed_orchestrator_leaves_no_node_and_a_torn_checkpoint_is_passed_ov
     newest.write_bytes(newest.read_bytes()[:100])
     assert_resumes_exactly(spawn)
     assert newest.name in events(folder, "checkpoint-corrupt")[0]["text"]
+
+
+def test_a_checkpoint_that_is_removed_while_the_nodes_meet_gets_a_message(spawn, tmp_path):
+    write_peers(spawn, topology(graph={"kind": "path", "agents": 2}, rounds=20, attacks=[]))
+    for node in [spawn.agent(0), spawn.agent(1)]:
+        node.finish()
+    first = spawn.agent(0, "--resume")
+    wait_for(lambda: "listening" in first.output)
+    shutil.rmtree(tmp_path / "out0" / "checkpoints")
+    spawn.agent(1, "--resume")
+    assert "checkpoints: the checkpoint of round 20 was removed" in first.finish(1)
 
 
 def test_on_silence_stop_ends_the_run_resumably(spawn):

@@ -43,11 +43,11 @@ def waiting_in_round_1():
     exchange(*pair)
     for barrier in pair:
         barrier.start(barrier.meeting.choice, {})
-        barrier.post({barrier.links[0].sends: ROWS}, now=0)
+        barrier.post({barrier.links[0].sends: [ROWS]}, now=0)
     exchange(*pair)
     for barrier in pair:
         barrier.take()
-        barrier.post({barrier.links[0].sends: ROWS}, now=0)
+        barrier.post({barrier.links[0].sends: [ROWS]}, now=0)
     theirs.tick(1)
     values, status = (wire.decode(data) for _, data in theirs.outbox)
     return ours, values, status
@@ -103,6 +103,15 @@ def test_while_rounds_flow_only_a_neighbor_that_is_ahead_gets_heartbeats(ahead):
         barrier.waiting_since = now  # as after each round's post
         barrier.tick(now)
     assert len(barrier.outbox) == (3 if ahead else 0)
+
+
+@pytest.mark.parametrize(("needs", "closed"), [(1, True), (-1, False)])
+def test_a_new_greeting_takes_back_a_goodbye_but_a_late_request_does_not(needs, closed):
+    barrier, _, status = waiting_in_round_1()
+    barrier.end(Outcome.FINISHED, now=0)
+    statuses = status._replace(outcome="finished"), status._replace(needs=needs)
+    barrier.receive(0, [(None, wire.encode(status)) for status in statuses], now=0)
+    assert barrier.closed == closed
 
 
 def test_a_difference_is_reported_by_name_on_both_sides():

@@ -1,0 +1,54 @@
+"""Over which link a message came, or else why it is turned away. It keeps no state."""
+
+from collections.abc import Iterable, Mapping
+
+from p2p_agent.ids import name_agents
+from p2p_agent.protocol import wire
+from p2p_agent.protocol.links import Link
+from p2p_agent.protocol.wire import Rejected, Status, Values
+from p2p_agent.settings.peers import digest
+
+
+class Admission:
+    """A neighbor's values are in `by_label`, under (station, key, label). Ask `status` of the rest.
+
+    The label holds the run, the sender and the length, so one look-up checks them all.
+    """
+
+    def __init__(self, links: Iterable[Link], terms: Mapping[str, str], rounds: int) -> None:
+        self.terms, self._rounds = dict(terms), rounds
+        self.run = int(digest(self.terms), 16)
+        self._by_ends = {(link.local, link.remote): link for link in links}
+        self.by_label = {
+            (link.local, link.key, wire.label(self.run, link.remote, 8 * link.count)): link
+            for link in self._by_ends.values()
+        }
+
+    def status(self, station: int, key: str | None, data: bytes) -> tuple[Link, Status]:
+        """A neighbor's status. It may be of another run, which that neighbor should be told."""
+        message = wire.decode(data)
+        if not isinstance(message, Values | Status):
+            raise Rejected("malformed")
+        link = self._by_ends.get((station, message.sender))
+        if link is None or link.key != key:
+            if link is None and isinstance(message, Status) and (why := self.differs(message)):
+                raise Rejected("wrong-run", f"{name_agents([message.sender])} {why}")
+            owner = f"key {key}" if key else "a peer"
+            raise Rejected("impostor", f"{owner} may not speak here for agent {message.sender}")
+        if isinstance(message, Values):
+            ours = message.run == self.run
+            raise wire.misfit(message.rows, link.count) if ours else Rejected("wrong-run")
+        if message.run == self.run:
+            if message.receiver != link.local:
+                raise Rejected("impostor", f"a message for agent {message.receiver} came here")
+            if not 0 <= message.oldest <= self._rounds or message.newest >= self._rounds:
+                raise Rejected("far-future")
+        return link, message
+
+    def differs(self, status: Status) -> str:
+        differences = [
+            f"{name} ({status.terms.get(name, '?'):.200} there, {ours} here)"
+            for name, ours in self.terms.items()
+            if status.terms.get(name) != ours
+        ]
+        return f"differs in {', '.join(differences)}" if differences else ""
