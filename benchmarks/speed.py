@@ -2,6 +2,7 @@
 
 import shutil
 import sys
+import time
 import tomllib
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -19,6 +20,8 @@ from benchmarks.work import ring
 from orchestrator.shipped import example
 from p2p_agent.arrays import Floats
 
+TURN_S = 8  # a quicker contestant runs again, or it would show only one moment of a noisy machine
+
 
 def race(
     title: str,
@@ -30,10 +33,12 @@ def race(
     runs: dict[str, list[Measured]] = {name: [] for name in contestants}
     for _ in range(repeats):
         for name, contestant in contestants.items():
-            runs[name].append(result := contestant())
-            print(f"  {name}: {result.rounds_per_second:,.0f} rounds/s", file=sys.stderr)
-            if not is_right(name, result.x):
-                raise SystemExit(f"{title}: {name} reached a wrong answer")
+            turn_ends = time.monotonic() + TURN_S
+            while time.monotonic() < turn_ends:
+                runs[name].append(result := contestant())
+                print(f"  {name}: {result.rounds_per_second:,.0f} rounds/s", file=sys.stderr)
+                if not is_right(name, result.x):
+                    raise SystemExit(f"{title}: {name} reached a wrong answer")
     rates = {name: [run.rounds_per_second for run in runs[name]] for name in runs}
     header = [title, "rounds/s", "range", *(f"x {name}" for name in against), "start, s", "MB"]
     print(f"\n| {' | '.join(header)} |\n|{' --- |' * len(header)}")
@@ -107,7 +112,7 @@ PARTS = ["784", "3072", "grid", "viewer", "growth"]
 
 @click.command()
 @click.argument("parts", nargs=-1, type=click.Choice(PARTS))
-@click.option("--repeats", default=3, show_default=True)
+@click.option("--repeats", default=5, help="Turns for each contestant.", show_default=True)
 @click.option("--plot", type=Path, default="runs/growth.png", show_default=True)
 def main(parts: tuple[str, ...], repeats: int, plot: Path) -> None:
     """Run these parts of the benchmark, or all. Keep the machine otherwise idle."""
