@@ -5,6 +5,7 @@ import sys
 import time
 import tomllib
 from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 from statistics import median
@@ -82,12 +83,20 @@ def _grid(rounds: int) -> tuple[dict[str, Any], Callable[[str, Floats], bool]]:
     return work, lambda _, x: bool(np.linalg.norm(x - truth, axis=1).max() / 625 < 0.35)
 
 
+def _two_at_once(work: dict[str, Any]) -> Measured:
+    """What the second core is worth: two runs that never wait for each other, their rates added."""
+    with ThreadPoolExecutor(2) as pool:
+        one, other = pool.map(lambda _: ours(work, "--nodes", 1), range(2))
+    return one._replace(rounds_per_second=one.rounds_per_second + other.rounds_per_second)
+
+
 def on_grid(repeats: int) -> None:
     work, is_right = _grid(2000)
     contestants = {
         "script": partial(rival, work, "script"),
         "1 node": partial(ours, work, "--nodes", 1),
         "2 nodes": partial(ours, work, "--nodes", 2),
+        "two 1-node runs at once": partial(_two_at_once, work),
     }
     race("625-agent grid", contestants, is_right, ["script", "1 node"], repeats)
 
