@@ -87,7 +87,8 @@ def _two_at_once(work: dict[str, Any]) -> Measured:
     """What the second core is worth: two runs that never wait for each other, their rates added."""
     with ThreadPoolExecutor(2) as pool:
         one, other = pool.map(lambda _: ours(work, "--nodes", 1), range(2))
-    return one._replace(rounds_per_second=one.rounds_per_second + other.rounds_per_second)
+    rate = one.rounds_per_second + other.rounds_per_second
+    return one._replace(rounds_per_second=rate, x=np.concatenate([one.x, other.x]))
 
 
 def on_grid(repeats: int) -> None:

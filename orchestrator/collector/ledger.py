@@ -172,7 +172,8 @@ class Ledger:
             if name in cut.readings:
                 values = cut.readings[name][places]
                 self.history.record(name, t, t, places, values)
-                # np.median would import numpy.ma here, and take the time from local nodes.
-                low, high = np.sort(values)[[(len(values) - 1) // 2, len(values) // 2]].tolist()
-                row |= {f"{name}_median": (low + high) / 2, f"{name}_max": float(values.max())}
+                row |= {
+                    f"{name}_median": float(np.median(values)),
+                    f"{name}_max": float(values.max()),
+                }
         self.journal.metrics(cut.round, max(0.0, cut.time - self.began), row)

@@ -50,11 +50,11 @@ def parse_sweep(text: str) -> Sweep:
     values = parse_value(f"[{listed}]")
     if not isinstance(values, list):
         values = [parse_value(word.strip()) for word in listed.split(",")]
-    if not key_parts(key) or not values or "" in values:
+    if not (parts := key_parts(key)) or not values or "" in values:
         raise InputError(f"--sweep {text}: should be KEY=V1,V2, like attacks.0.fraction=0.1,0.3")
-    if flag := _AXES.get(".".join(key_parts(key))):
+    if flag := _AXES.get(".".join(parts)):
         raise InputError(f"--sweep {key}: every comparison varies this; choose with {flag}")
-    if key_parts(key)[0] == "baselines":
+    if parts[0] == "baselines":
         raise InputError(
             f"--sweep {key}: in a comparison a baseline is an algorithm; "
             "name it with --algorithms, and sweep a key like algorithm.step.scale"

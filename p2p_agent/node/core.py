@@ -37,23 +37,17 @@ class Core:
         self.skipped = 0
         self.interrupted = False
         links = self.barrier.links
-        self._feeds = {link.sends: self._runs(link.sends) for link in links}
-        self._sources = [self._index(link.receives) for link in links]
+        self._feeds = {link.sends: self._rows(link.sends) for link in links}
+        self._sources = [self._rows(link.receives) for link in links]
 
-    def _runs(self, feed: Feed) -> list[slice]:
-        """These agents' rows, as runs that each lie in one piece."""
-        runs: list[slice] = []
-        for row in map(self.engine.neighborhood.row_of.__getitem__, feed):
-            first = runs.pop().start if runs and runs[-1].stop == row else row
-            runs.append(slice(first, row + 1))
-        return runs
-
-    def _index(self, feed: Feed) -> int | slice | Ints:
+    def _rows(self, feed: Feed) -> int | slice | Ints:
         """The cheapest index for these agents' rows."""
-        first, *others = self._runs(feed)
-        if others:
-            return np.array([self.engine.neighborhood.row_of[agent] for agent in feed])
-        return first if len(feed) > 1 else int(first.start)
+        rows = [self.engine.neighborhood.row_of[agent] for agent in feed]
+        if len(rows) == 1:
+            return rows[0]
+        first = rows[0]
+        in_a_run = rows == [*range(first, first + len(rows))]
+        return slice(first, first + len(rows)) if in_a_run else np.array(rows)
 
     @property
     def steps(self) -> int:
@@ -105,9 +99,9 @@ class Core:
         if not wire.is_sound(engine.neighborhood.own.ravel()):
             barrier.end(Outcome.DIVERGED, now)
             return
-        piece = wire.view_floats(engine.neighborhood.values).__getitem__
+        values = engine.neighborhood.values
         self.stepped = True
-        barrier.post({feed: map(piece, runs) for feed, runs in self._feeds.items()}, now)
+        barrier.post({f: wire.view_floats(values[rows]) for f, rows in self._feeds.items()}, now)
 
     def advance(self, now: float) -> bool:
         """Mix, or leap to a later round, if the barrier allows it."""

@@ -80,13 +80,12 @@ class Barrier:
         for link in self.links:
             link.inbox = {r: rows for r, rows in link.inbox.items() if r >= t}
 
-    def post(self, rows: Mapping[Feed, Iterable[Raw]], now: float) -> None:
-        """Send this round's rows, which may come in pieces."""
+    def post(self, rows: Mapping[Feed, Raw], now: float) -> None:
         t = self.round
         messages = self.history[t] = {}
         self.history.pop(t - 2, None)
         for feed, label, links in self._audiences:
-            data = messages[feed] = wire.pack_values(label, t, *rows[feed])
+            data = messages[feed] = wire.pack_values(label, t, rows[feed])
             self.outbox.append((links, data))
         self._posted, self.waiting_since = True, now
         self._recount()

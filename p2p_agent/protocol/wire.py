@@ -125,8 +125,8 @@ def label(run: int, sender: int, row_bytes: int) -> bytes:
     return _VALUES + (24 + row_bytes).to_bytes(4) + struct.pack("<2q", run, sender)
 
 
-def pack_values(label: bytes, t: int, *rows: Raw) -> bytes:
-    return b"".join((label, _ROUND.pack(t), *rows))
+def pack_values(label: bytes, t: int, rows: Raw) -> bytes:
+    return b"".join((label, _ROUND.pack(t), rows))
 
 
 def unpack_values(data: bytes, count: int) -> tuple[int, Floats]:
@@ -186,7 +186,7 @@ def pack_floats(array: Floats) -> bytes:
     return array.astype(_FLOAT, copy=False).tobytes()
 
 
-def view_floats(array: Floats) -> memoryview:
+def view_floats(array: Floats) -> Raw:
     """As `pack_floats`, but with no copy, so for `pack_values` at once."""
     return np.ascontiguousarray(array, _FLOAT).data
 

@@ -43,11 +43,11 @@ def waiting_in_round_1():
     exchange(*pair)
     for barrier in pair:
         barrier.start(barrier.meeting.choice, {})
-        barrier.post({barrier.links[0].sends: [ROWS]}, now=0)
+        barrier.post({barrier.links[0].sends: ROWS}, now=0)
     exchange(*pair)
     for barrier in pair:
         barrier.take()
-        barrier.post({barrier.links[0].sends: [ROWS]}, now=0)
+        barrier.post({barrier.links[0].sends: ROWS}, now=0)
     theirs.tick(1)
     values, status = (wire.decode(data) for _, data in theirs.outbox)
     return ours, values, status
