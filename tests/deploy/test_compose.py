@@ -187,7 +187,9 @@ def test_a_kill_a_new_address_and_a_disconnect_are_survived_and_reported(project
     sh("docker", "network", "disconnect", network, cut)
     reported("lost", 0)
     sh("docker", "network", "connect", "--alias", "agent-0", network, cut)
-    reported("rejoined", 0)
+    # Stopped before they are in step, they would all go back to round 0 and finish exactly.
+    for kind, agent in [("rejoined", 0), ("caught-up", 0), ("rejoined", 1), ("rejoined", 3)]:
+        reported(kind, agent)
 
     ring("stop")
     ring.finish()
