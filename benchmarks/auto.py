@@ -17,8 +17,9 @@ import numpy as np
 from orchestrator.metrics import Evaluator
 from p2p_agent.arrays import Floats
 from p2p_agent.engine import Engine
-from p2p_agent.settings.reading import validate
-from p2p_agent.settings.run import Graph, RunSettings
+from p2p_agent.files.toml import validate
+from p2p_agent.graphs.distances import Graph
+from p2p_agent.settings.run import RunSettings
 
 Table = dict[str, Any]
 WORST_OF = ("constant", "sign-flip", "decoy", "stealth")

@@ -22,11 +22,11 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from scipy.stats.qmc import LatinHypercube
 
-from orchestrator.study.plan import Cell
-from orchestrator.study.presets import attack_presets
-from orchestrator.study.simulation import Outcome
-from orchestrator.study.store import Store
-from orchestrator.study.table import Table, as_csv, tabulate
+from orchestrator.experiments.plan import Cell
+from orchestrator.experiments.presets import attack_presets
+from orchestrator.experiments.simulation import CellResult
+from orchestrator.experiments.store import Store
+from orchestrator.experiments.table import Comparison, as_csv, tabulate
 from orchestrator.topology.file import read_topology
 from orchestrator.topology.network import load_network
 from p2p_agent.algorithms.algorithm import RULES
@@ -162,11 +162,11 @@ class Bench:
         return candidate(self._case, kind, best[1])
 
 
-def measure(cell: Cell, store: Store) -> Outcome:
+def measure(cell: Cell, store: Store) -> CellResult:
     return store.get(cell.key) or store.compute(cell.key, cell.topology)
 
 
-def draw(tables: dict[str, Table], path: Path) -> None:
+def draw(tables: dict[str, Comparison], path: Path) -> None:
     figure = Figure((12, 6), layout="constrained")
     panels = figure.subplots(1, len(tables))
     for axes, (name, table) in zip(panels, tables.items(), strict=True):

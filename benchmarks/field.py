@@ -16,13 +16,13 @@ import numpy as np
 
 from orchestrator.topology.network import Network, load_network
 from p2p_agent.arrays import Floats, norms
-from p2p_agent.data.basis import points
 from p2p_agent.data.formats import read_table
+from p2p_agent.data.places import points
 from p2p_agent.engine import Engine
-from p2p_agent.files.estimates import Writer
-from p2p_agent.model.field import FieldModel
-from p2p_agent.model.track import Track
-from p2p_agent.settings.field import FieldSettings
+from p2p_agent.problems.field.estimates import Writer
+from p2p_agent.problems.field.history import History
+from p2p_agent.problems.field.kind import FieldSettings
+from p2p_agent.problems.field.model import FieldModel
 
 HELD_OUT, FAULTY = 8, 4
 
@@ -105,7 +105,7 @@ def trial(places: dict[str, Floats], clean: Floats, damage: Damage, seed: int) -
     with TemporaryDirectory() as name:
         folder = Path(name)
         follow(network_of(folder, {n: c[used] for n, c in places.items()}, values), folder)
-        track = Track(folder)
+        track = History(folder)
         ours = FieldModel.of(track).predict({n: c[held] for n, c in places.items()}).T
     at, named = points(places["lon"], places["lat"], degrees=True), track.faults > 0
     rivals = [inverse_distance(at[used], given, at[held]) for given in (clean[:, used], values)]
@@ -152,7 +152,7 @@ def growth(hours: int) -> None:
             seconds = time.process_time() - began
             tracemalloc.start()
             Engine(network.topology, network.graph, list(network.graph))
-            Track(folder).spells()
+            History(folder).spells()
             peak = tracemalloc.get_traced_memory()[1]
             tracemalloc.stop()
             kept = (folder / "estimates.bin").stat().st_size

@@ -19,10 +19,10 @@ from orchestrator.topology.network import load_network, write_peers
 from orchestrator.topology.placement import place
 from p2p_agent.arrays import Floats
 from p2p_agent.engine import Engine
+from p2p_agent.files.toml import validate
+from p2p_agent.graphs.ids import format_ids
 from p2p_agent.oracles.catalog import make_problem
-from p2p_agent.oracles.problem import Block
-from p2p_agent.settings.ids import format_ids
-from p2p_agent.settings.reading import validate
+from p2p_agent.problems.oracle import Block
 from p2p_agent.settings.run import RunSettings
 
 Table = dict[str, Any]

@@ -21,8 +21,8 @@ import psutil
 from orchestrator.topology.network import load_network
 from p2p_agent.node.process import single_threaded_blas
 from p2p_agent.oracles.catalog import make_problem
-from p2p_agent.oracles.neural import Neural
-from p2p_agent.oracles.problem import Block
+from p2p_agent.problems.oracle import Block
+from p2p_agent.problems.torch.oracle import Neural
 
 ROOT = Path(__file__).parent.parent
 EXAMPLE = ROOT / "examples" / "cnn.toml"

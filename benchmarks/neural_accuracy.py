@@ -17,8 +17,8 @@ from torch import nn
 import orchestrator
 from orchestrator.topology.network import load_network
 from p2p_agent.oracles.catalog import INTACT
-from p2p_agent.oracles.neural import Neural
-from p2p_agent.oracles.problem import Block
+from p2p_agent.problems.oracle import Block
+from p2p_agent.problems.torch.oracle import Neural
 from p2p_agent.settings.problems import TorchSettings
 
 EXAMPLES = Path(__file__).parent.parent / "examples"

@@ -17,13 +17,13 @@ import pandas as pd
 from sklearn import datasets
 from sklearn.linear_model import LogisticRegression, Ridge
 
+from orchestrator.experiments.presets import attack_presets
 from orchestrator.metrics import Evaluator
-from orchestrator.study.presets import attack_presets
 from orchestrator.topology.network import Network, load_network
 from p2p_agent.arrays import Floats
-from p2p_agent.data import load
+from p2p_agent.data.dataset import load
+from p2p_agent.data.settings import DataSettings
 from p2p_agent.engine import Engine
-from p2p_agent.settings.data import DataSettings
 
 Table = dict[str, Any]
 Rows = Iterator[list[object]]

@@ -18,7 +18,7 @@ from benchmarks.contestants import Measured, describe, ours, rival, untold
 from benchmarks.growth import growth
 from benchmarks.rivals import ClipVrg
 from benchmarks.work import ring
-from orchestrator.shipped import example
+from orchestrator.init.examples import example
 from p2p_agent.arrays import Floats
 
 TURN_S = 8  # a quicker contestant runs again, or it would show only one moment of a noisy machine

@@ -18,7 +18,7 @@ class _Commands(click.Group):
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command:
         if cmd_name not in (names := self.list_commands(ctx)):
-            from p2p_agent.wording import suggest
+            from p2p_agent.quoting import suggest
 
             ctx.fail(f"no command {cmd_name!r}; {suggest(cmd_name, names)}")
         with quick_imports():

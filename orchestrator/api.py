@@ -5,11 +5,12 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Literal
 
-from orchestrator import inputs, runs
-from orchestrator.closing import exit_code
+from orchestrator import inputs
 from orchestrator.folder import Result, load
+from orchestrator.runs import starting
+from orchestrator.runs.outcome_text import exit_code
 from p2p_agent.errors import InputError, RunError
-from p2p_agent.model.catalog import load_model
+from p2p_agent.problems.catalog import load_model
 
 __all__ = ["InputError", "Result", "RunError", "load", "load_model", "resume", "run"]
 
@@ -31,19 +32,19 @@ def run(
     before it raises `KeyboardInterrupt`.
     """
     source = topology if isinstance(topology, Mapping) else Path(topology)
-    setting = runs.Setting(transport)
+    setting = starting.Setting(transport)
     with inputs.written(source, changes or {}, None if out is None else Path(out)) as given:
-        result = runs.start(*given, inputs.plain(nodes), setting)
+        result = starting.start(*given, inputs.plain(nodes), setting)
     return _ended(result, setting)
 
 
 def resume(folder: str | Path, *, rounds: int | None = None) -> Result:
     """Go on with a run from its checkpoints, to a new total of `rounds` if given."""
-    setting = runs.Setting()
-    return _ended(runs.resume(Path(folder), inputs.plain(rounds), setting), setting)
+    setting = starting.Setting()
+    return _ended(starting.resume(Path(folder), inputs.plain(rounds), setting), setting)
 
 
-def _ended(result: Result, setting: runs.Setting) -> Result:
+def _ended(result: Result, setting: starting.Setting) -> Result:
     if exit_code(result) == 130:
         raise KeyboardInterrupt(f"go on with orchestrator.resume({str(result.folder)!r})")
     if setting.interrupted.is_set():  # too late to stop the run, but it must stop the caller

@@ -16,7 +16,7 @@ import numpy as np
 from p2p_agent.arrays import Floats, Ints
 from p2p_agent.errors import InputError
 from p2p_agent.files.results import FORMAT
-from p2p_agent.model.catalog import load_model
+from p2p_agent.problems.catalog import load_model
 
 
 @dataclass(frozen=True)

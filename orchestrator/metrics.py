@@ -9,24 +9,25 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from p2p_agent.arrays import DOUBLE, Floats, Ints
-from p2p_agent.data import Dataset
-from p2p_agent.data.basis import Basis
+from p2p_agent.attacks.oracle import check_attacks, choose_victims
+from p2p_agent.data.dataset import Dataset
 from p2p_agent.data.sparse import Features
-from p2p_agent.data.weighting import shares
-from p2p_agent.model.base import Model
-from p2p_agent.model.start import starting_point
+from p2p_agent.graphs.distances import Graph
 from p2p_agent.oracles.catalog import make_problem
-from p2p_agent.oracles.field import places_of
-from p2p_agent.oracles.learning import Learning
-from p2p_agent.oracles.measurement import Measurement
-from p2p_agent.oracles.oracle import check_attacks, choose_victims
-from p2p_agent.oracles.problem import Block
-from p2p_agent.settings.field import FieldSettings
+from p2p_agent.problems.field.basis import Basis
+from p2p_agent.problems.field.kind import FieldSettings
+from p2p_agent.problems.field.oracle import places_of
+from p2p_agent.problems.glm.oracle import Learning
+from p2p_agent.problems.model import Model
+from p2p_agent.problems.oracle import Block
+from p2p_agent.problems.start import starting_point
+from p2p_agent.problems.supervised.weighting import shares
+from p2p_agent.problems.synthetic.oracle import Measurement
 from p2p_agent.settings.problems import LearningSettings, PythonSettings, TorchSettings
-from p2p_agent.settings.run import Graph, RunSettings
+from p2p_agent.settings.run import RunSettings
 
 if TYPE_CHECKING:
-    from orchestrator.neural_metrics import NeuralMetrics
+    from p2p_agent.problems.torch.objective import NeuralMetrics
 
 NAMES = (
     "error_max",
@@ -73,9 +74,9 @@ class Evaluator:
         elif isinstance(problem, FieldSettings):
             self.dimension = Basis(places_of(problem, agents)).dimension
         elif with_data and isinstance(problem, TorchSettings):
-            from orchestrator import neural_metrics
+            from p2p_agent.problems.torch import objective
 
-            self.neural = neural_metrics.NeuralMetrics(settings, problem, graph)
+            self.neural = objective.NeuralMetrics(settings, problem, graph)
             net = self.neural.problem
             self.dimension, self.blank, self.data = net.dimension, net.blank, net.data
         elif with_data:

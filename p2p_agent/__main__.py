@@ -6,8 +6,8 @@ from typing import Any
 import click
 
 from p2p_agent import __version__
+from p2p_agent.graphs.ids import parse_ids
 from p2p_agent.node.process import Signals, exit_after, prepare_environment, quick_imports
-from p2p_agent.settings.ids import parse_ids
 
 _PATH = click.Path(path_type=Path)
 

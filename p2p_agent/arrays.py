@@ -15,6 +15,8 @@ Precision = np.dtype[Any]
 SINGLE: Precision = np.dtype("<f4")
 DOUBLE: Precision = np.dtype("<f8")
 
+MAX_SQUARED_NORM = 1e200  # values past this count as non-finite: mixing them could overflow
+
 
 class Layers(NamedTuple):
     """How a neural network lies in an iterate."""
@@ -33,3 +35,8 @@ def log_softmax(scores: Floats) -> Floats:
     shifted: Floats = scores - scores.max(axis=-2, keepdims=True)
     shifted -= np.log(np.exp(shifted).sum(axis=-2, keepdims=True))
     return shifted
+
+
+def is_sound(values: Floats) -> bool:
+    """Whether these are finite, and their sum of squares too. `values` is flat."""
+    return float(values.dot(values)) < MAX_SQUARED_NORM

@@ -7,20 +7,20 @@ from pathlib import Path
 import numpy as np
 
 from p2p_agent.algorithms.algorithm import RULES, Algorithm
-from p2p_agent.algorithms.clock import period_of
+from p2p_agent.algorithms.judges.neighbors import Shortening
 from p2p_agent.algorithms.neighborhood import Edge, Neighborhood
-from p2p_agent.algorithms.shortening import Shortening
 from p2p_agent.algorithms.state import Observation, State, Traits
-from p2p_agent.algorithms.tracking import Sensors, Tracker
-from p2p_agent.arrays import Floats, Snapshot
-from p2p_agent.data.weighting import shares
-from p2p_agent.memory import check_memory
-from p2p_agent.model.start import starting_point
-from p2p_agent.oracles.forgery import Forgery, forges
-from p2p_agent.oracles.oracle import Oracle
-from p2p_agent.oracles.problem import Block, Problem
-from p2p_agent.protocol.wire import is_sound
-from p2p_agent.settings.run import Graph, RunSettings
+from p2p_agent.arrays import Floats, Snapshot, is_sound
+from p2p_agent.attacks.messages import Forgery, forges
+from p2p_agent.attacks.oracle import Oracle
+from p2p_agent.graphs.distances import Graph
+from p2p_agent.node.memory import check_memory
+from p2p_agent.problems.field.clock import period_of
+from p2p_agent.problems.field.tracking import Sensors, Tracker
+from p2p_agent.problems.oracle import Block, Problem
+from p2p_agent.problems.start import starting_point
+from p2p_agent.problems.supervised.weighting import shares
+from p2p_agent.settings.run import RunSettings
 
 
 def _traits(settings: RunSettings, block: Block, problem: Problem) -> Traits:

@@ -11,8 +11,8 @@ from orchestrator.topology.network import load_network
 from p2p_agent.algorithms.mixing import average
 from p2p_agent.algorithms.neighborhood import Neighborhood, metropolis
 from p2p_agent.oracles.catalog import make_problem
-from p2p_agent.oracles.problem import Block
-from p2p_agent.oracles.streams import Stream, generator
+from p2p_agent.problems.oracle import Block
+from p2p_agent.problems.streams import Stream, generator
 from tests.harness import SCHEDULES, in_memory, topology
 
 GRAPH = {i: sorted(n) for i, n in sorted(nx.barabasi_albert_graph(30, 4, seed=1).adjacency())}

@@ -11,7 +11,7 @@ from scipy import sparse
 import orchestrator
 from orchestrator import inputs
 from orchestrator.topology.network import Network, load_network
-from p2p_agent.data import load
+from p2p_agent.data.dataset import load
 from p2p_agent.errors import InputError
 
 X = np.random.default_rng(0).normal(size=(12, 3))

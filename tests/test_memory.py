@@ -1,9 +1,9 @@
 import pytest
 
 import orchestrator
-from p2p_agent import memory
 from p2p_agent.engine import Engine
 from p2p_agent.errors import InputError
+from p2p_agent.node import memory
 from tests.networks import PROBLEMS, content, network
 
 

@@ -5,8 +5,8 @@ import json
 import pytest
 
 import orchestrator
-from orchestrator.shipped import example
-from p2p_agent.data import known_folder
+from orchestrator.init.examples import example
+from p2p_agent.data.known import known_folder
 from tests.harness import SHARED, needs_shared
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(1500)]

@@ -6,11 +6,10 @@ import numpy as np
 
 from orchestrator.folder import node_files
 from p2p_agent.arrays import Ints
-from p2p_agent.estimates import Fault, blank_rows
-from p2p_agent.files.estimates import FILE, Writer
+from p2p_agent.data.places import Places
 from p2p_agent.files.results import writing
+from p2p_agent.problems.field.estimates import FILE, Fault, Writer, blank_rows
 from p2p_agent.protocol.wire import Rejected
-from p2p_agent.settings.field import Places
 
 
 class Estimates:

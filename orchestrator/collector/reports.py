@@ -13,14 +13,14 @@ from orchestrator.collector.roster import NodeRecord, Roster
 from orchestrator.collector.samples import Cut, Samples
 from orchestrator.collector.warnings import keep_warnings
 from orchestrator.metrics import Evaluation, Evaluator
-from p2p_agent import warned
+from p2p_agent import input_warnings
 from p2p_agent.arrays import Floats, Ints
-from p2p_agent.data import account
+from p2p_agent.limits import MAX_BLOCK_ENTRIES
+from p2p_agent.problems.field.kind import FieldSettings
+from p2p_agent.problems.supervised import tallies
 from p2p_agent.protocol import wire
 from p2p_agent.protocol.events import Drops
 from p2p_agent.protocol.wire import Rejected
-from p2p_agent.settings.field import FieldSettings
-from p2p_agent.settings.limits import MAX_BLOCK_ENTRIES
 from p2p_agent.settings.peers import Peers
 from p2p_agent.transport.telemetry import run_tag
 
@@ -63,7 +63,7 @@ class Reports:
         self._claims: dict[tuple[bytes, str | None], Ints] = {}
         self.data = evaluator.data
         if self.data:
-            warned.say(warnings := account.warnings(peers, self.data))
+            input_warnings.say(warnings := tallies.warnings(peers, self.data))
             keep_warnings(folder, warnings)
 
     def receive(self, key: str | None, data: bytes, now: float) -> None:

@@ -8,16 +8,16 @@ from time import monotonic
 from typing import Any, Self
 
 from orchestrator.collector.reports import Reports
-from orchestrator.collector.status import Status
+from orchestrator.collector.status import StatusWriter
 from orchestrator.collector.summary import summarize
 from orchestrator.collector.verdict import judge
 from orchestrator.metrics import Evaluator
 from orchestrator.topology.paths import store_peers
 from p2p_agent.files.atomic import replacing
 from p2p_agent.files.results import write_results, writing
-from p2p_agent.heartbeat import heartbeat
-from p2p_agent.model import field
-from p2p_agent.settings.limits import MAX_DIMENSION
+from p2p_agent.limits import MAX_DIMENSION
+from p2p_agent.node.heartbeat import heartbeat
+from p2p_agent.problems.field.model import results
 from p2p_agent.settings.peers import Peers
 from p2p_agent.settings.problems import TorchSettings
 from p2p_agent.transport.inlet import Inlet
@@ -52,7 +52,7 @@ class Collector:
             store_peers(folder, peers)
             self.reports = Reports(peers, folder, evaluator, monotonic())
             (folder / "summary.json").unlink(missing_ok=True)
-        self._status = Status(self.reports)
+        self._status = StatusWriter(self.reports)
         self._status_due = self._history_due = 0.0
         self._behind = False
         self.poll(0)
@@ -103,9 +103,7 @@ class Collector:
             model, judged = judge(reports, summary, final)
         summary |= judged
         if reports.peers.problem.kind == "field":
-            model, found = field.results(
-                self._folder, summary["status"] in ("finished", "degraded")
-            )
+            model, found = results(self._folder, summary["status"] in ("finished", "degraded"))
             summary |= found
         summary |= {"seconds": time.time() - started_at} | ({"reason": reason} if reason else {})
         text = f"{summary['status']} at round {summary['rounds']}" + f": {reason}" * bool(reason)

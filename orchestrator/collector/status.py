@@ -9,12 +9,12 @@ import numpy as np
 from orchestrator.collector.reports import Reports
 from orchestrator.collector.roster import NodeRecord, under_way
 from p2p_agent.files.results import FORMAT, strict
-from p2p_agent.settings.limits import MAX_ROUNDS
+from p2p_agent.limits import MAX_ROUNDS
 
 _RATE_WINDOW_S = 5.0
 
 
-class Status:
+class StatusWriter:
     def __init__(self, reports: Reports) -> None:
         self._reports = reports
         self._marks: deque[tuple[float, int]] = deque()

@@ -9,9 +9,9 @@ from orchestrator.collector.reports import Reports
 from orchestrator.collector.roster import NodeRecord, under_way
 from orchestrator.collector.warnings import kept_warnings
 from p2p_agent.arrays import Floats, Ints
-from p2p_agent.data import account
+from p2p_agent.graphs.distances import hops_from
+from p2p_agent.problems.supervised import tallies
 from p2p_agent.protocol.events import Outcome
-from p2p_agent.settings.peers import hops_from
 
 _MAX_DEATHS_TOLD = 3
 
@@ -85,7 +85,7 @@ def summarize(
         "alone": sorted(alone),
         "parts": _parts({i: [j for j in graph[i] if j in finished] for i in finished}),
         "names": {str(agent): name for agent, name in peers.names.items()},
-        "rows": account.rows(reports.data, peers.names) if reports.data else [],
+        "rows": tallies.rows(reports.data, peers.names) if reports.data else [],
         "warnings": kept_warnings(reports.folder),
         "attacked": reports.evaluator.attacked,
         "suspects": suspects,

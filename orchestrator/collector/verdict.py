@@ -11,16 +11,17 @@ import numpy as np
 from orchestrator.collector.reports import Reports
 from orchestrator.collector.roster import NodeRecord
 from orchestrator.metrics import Evaluator
+from p2p_agent.algorithms.settings import Schedule
 from p2p_agent.arrays import Floats, Ints
 from p2p_agent.data.sparse import Features
 from p2p_agent.errors import InputError
-from p2p_agent.model.base import Model
-from p2p_agent.model.catalog import parse_model
-from p2p_agent.model.consensus import consensus
-from p2p_agent.model.neural import NeuralModel
-from p2p_agent.oracles.learning import Learning
-from p2p_agent.settings.algorithms import Schedule
-from p2p_agent.settings.peers import Peers, hops_from
+from p2p_agent.graphs.distances import hops_from
+from p2p_agent.problems.catalog import parse_model
+from p2p_agent.problems.consensus import consensus
+from p2p_agent.problems.glm.oracle import Learning
+from p2p_agent.problems.model import Model
+from p2p_agent.problems.torch.model import NeuralModel
+from p2p_agent.settings.peers import Peers
 from p2p_agent.settings.problems import LearningSettings, TorchSettings
 
 _CLOSE = 0.05  # a share of the loss that is worth a warning

@@ -4,8 +4,8 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from p2p_agent.files.results import writing
-from p2p_agent.warned import MAX_WARNINGS
-from p2p_agent.wording import printable
+from p2p_agent.input_warnings import MAX_WARNINGS
+from p2p_agent.quoting import printable
 
 _FILE = "warnings.txt"
 

@@ -6,13 +6,13 @@ from pathlib import Path
 
 import click
 
-from orchestrator.commands import _options
-from orchestrator.study.theorem import Findings, examine, percent
+from orchestrator.commands._shared import options
+from orchestrator.experiments.theorem import Findings, examine, percent
 from orchestrator.topology.network import Network, blaming, load_network
 from p2p_agent.algorithms.breakdown import PER_FORGER, denser_graph
-from p2p_agent.settings.algorithms import Descent
-from p2p_agent.settings.ids import name_agents
-from p2p_agent.wording import printable
+from p2p_agent.algorithms.settings import Descent
+from p2p_agent.graphs.ids import name_agents
+from p2p_agent.quoting import printable
 
 _VERDICTS = {
     "inside": "The theorem covers it: every agent, attacked or not, converges to the honest "
@@ -29,12 +29,12 @@ _SCOPE = (
 
 
 @click.command("check")
-@_options.topology
+@options.topology
 @click.option("--json", "as_json", is_flag=True, help="Print the findings as JSON.")
-@_options.assignments
+@options.assignments
 def command(topology: Path, as_json: bool, assignments: tuple[str, ...]) -> int:
     """Validate a topology file, and say what is proved for it."""
-    network = load_network(topology, _options.changes(assignments))
+    network = load_network(topology, options.changes(assignments))
     with blaming(topology):
         findings = examine(network)
     if as_json:

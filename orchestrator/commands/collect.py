@@ -5,34 +5,34 @@ from pathlib import Path
 
 import click
 
-from orchestrator.closing import describe, exit_code
-from orchestrator.commands import _options, _views
+from orchestrator.commands._shared import options, views
 from orchestrator.folder import check_unused, load, new_folder
 from orchestrator.metrics import Evaluator
-from orchestrator.supervisor import collect
+from orchestrator.runs.outcome_text import describe, exit_code
+from orchestrator.runs.supervisor import collect
 from orchestrator.topology.network import blaming
+from p2p_agent.data.settings import OWN
 from p2p_agent.errors import InputError
 from p2p_agent.files.atomic import replacing
 from p2p_agent.files.results import holding, writing
 from p2p_agent.node.process import stop_signals
-from p2p_agent.settings.data import OWN
+from p2p_agent.quoting import printable
 from p2p_agent.settings.peers import Peers, read_peers
 from p2p_agent.settings.problems import LearningSettings
 from p2p_agent.transport.keys import read_own_key
 from p2p_agent.transport.mesh import check_listen
-from p2p_agent.wording import printable
 
 _REPORT = "report.html"
 
 
 @click.command("collect")
-@click.argument("peers_file", metavar="PEERS", type=_options.PATH)
-@_options.out
+@click.argument("peers_file", metavar="PEERS", type=options.PATH)
+@options.out
 @click.option("--listen", metavar="ADDRESS", help="Bind this, not the advertised address.")
-@click.option("--key", "key_file", type=_options.PATH, metavar="FILE", help="The collector's key.")
+@click.option("--key", "key_file", type=options.PATH, metavar="FILE", help="The collector's key.")
 @click.option("--resume", is_flag=True, help="Add to --out if it holds this run already.")
 @click.option("--report", "with_report", is_flag=True, help="Leave report.html in the run folder.")
-@_views.web
+@views.web
 @click.option(
     "--keep-page",
     is_flag=True,
@@ -62,13 +62,13 @@ def command(
         _check_same_run(read_peers(out / "peers.toml"), peers, out)
     elif out is not None:
         check_unused(out)
-    views = _views.views(web)
+    shown = views.views(web)
     with blaming(peers_file):
         evaluator = _evaluator(peers)
     folder = out or new_folder(peers.name or peers_file.stem)
     with holding(folder):
         (folder / _REPORT).unlink(missing_ok=True)  # it would speak for this start too
-        collect(peers, folder, evaluator, listen or peers.collector, key, views)
+        collect(peers, folder, evaluator, listen or peers.collector, key, shown)
         result = load(folder)
         click.echo(describe(result))
         if with_report:
@@ -79,7 +79,7 @@ def command(
 
 
 def _leave_report(folder: Path) -> None:
-    from orchestrator.monitor.overlay import read_runs
+    from orchestrator.monitor.reading.overlay import read_runs
     from orchestrator.monitor.report import report
 
     with writing(folder), replacing(folder / _REPORT) as file:

@@ -9,24 +9,24 @@ from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 from rich.text import Text
 
-from orchestrator.commands import _options
+from orchestrator.commands._shared import options
+from orchestrator.experiments import pool
+from orchestrator.experiments.heatmap import heatmap
+from orchestrator.experiments.plan import MAX_CELLS, Cell, Choices, parse_sweep, plan
+from orchestrator.experiments.simulation import CellResult
+from orchestrator.experiments.store import Store
+from orchestrator.experiments.table import Comparison, as_csv, tabulate
 from orchestrator.metrics import NAMES
-from orchestrator.study import pool
-from orchestrator.study.heatmap import heatmap
-from orchestrator.study.plan import MAX_CELLS, Cell, Choices, parse_sweep, plan
-from orchestrator.study.simulation import Outcome
-from orchestrator.study.store import Store
-from orchestrator.study.table import Table, as_csv, tabulate
 from orchestrator.topology.file import read_topology
 from orchestrator.topology.placement import MAX_NODES, cores
 from p2p_agent.files.atomic import replacing
 from p2p_agent.files.results import holding
+from p2p_agent.quoting import printable
 from p2p_agent.settings.problems import PythonSettings
-from p2p_agent.wording import printable
 
 
 @click.command("compare")
-@_options.topology
+@options.topology
 @click.option("--algorithms", default="", metavar="A,B", help="[default: all five]")
 @click.option("--attacks", default="", metavar="A,B", help="[default: none, and every kind]")
 @click.option(
@@ -39,9 +39,9 @@ from p2p_agent.wording import printable
 )
 @click.option("--sweep", metavar="KEY=V1,V2", help="Vary a setting, as attacks.0.fraction=0.1,0.3.")
 @click.option("--metric", type=click.Choice(NAMES), metavar="NAME", help="A column of metrics.csv.")
-@_options.rounds
-@_options.assignments
-@click.option("--out", type=_options.PATH, metavar="DIR", help="[default: runs/compare-NAME]")
+@options.rounds
+@options.assignments
+@click.option("--out", type=options.PATH, metavar="DIR", help="[default: runs/compare-NAME]")
 @click.option("--jobs", type=click.IntRange(1, MAX_NODES), metavar="N", help="[default: all cores]")
 @click.option("--fresh", is_flag=True, help="Compute finished cells again.")
 def command(
@@ -58,7 +58,7 @@ def command(
     fresh: bool,
 ) -> int:
     """Run every algorithm against every attack, over several seeds."""
-    changes = _options.changes(assignments, rounds=rounds)
+    changes = options.changes(assignments, rounds=rounds)
     names = (re.findall(r"[^,\s]+", listed) for listed in (algorithms, attacks))
     choices = Choices(next(names), next(names), seeds, parse_sweep(sweep) if sweep else None)
     base = read_topology(topology, changes)
@@ -94,7 +94,7 @@ def command(
     return int(any(outcome.status == "failed" for outcome in outcomes.values()))
 
 
-def _outcomes(cells: Sequence[Cell], store: Store, jobs: int, fresh: bool) -> dict[str, Outcome]:
+def _outcomes(cells: Sequence[Cell], store: Store, jobs: int, fresh: bool) -> dict[str, CellResult]:
     topologies = {cell.key: cell.topology for cell in cells}
     outcomes = {key: found for key in topologies if not fresh and (found := store.get(key))}
     missing = [key for key in topologies if key not in outcomes]
@@ -108,7 +108,7 @@ def _outcomes(cells: Sequence[Cell], store: Store, jobs: int, fresh: bool) -> di
 
     def report(key: str, error: str | None) -> None:
         stored = None if error else store.get(key)
-        outcomes[key] = stored or Outcome("failed", note=error or "its result cannot be read")
+        outcomes[key] = stored or CellResult("failed", note=error or "its result cannot be read")
         progress.advance(task)
         if not console.is_terminal and not len(outcomes) % -(-len(topologies) // 10):
             click.echo(f"{len(outcomes):,} of {len(topologies):,}", err=True)
@@ -122,7 +122,7 @@ def _outcomes(cells: Sequence[Cell], store: Store, jobs: int, fresh: bool) -> di
     return outcomes
 
 
-def _show(table: Table) -> None:
+def _show(table: Comparison) -> None:
     shown = rich.table.Table(box=rich.box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
     for name in [table.corner, *table.columns]:
         shown.add_column(Text(name), overflow="fold")
@@ -133,7 +133,7 @@ def _show(table: Table) -> None:
     (Console() if Console().is_terminal else Console(width=1000)).print(shown)
 
 
-def _show_notes(cells: Sequence[Cell], outcomes: Mapping[str, Outcome]) -> None:
+def _show_notes(cells: Sequence[Cell], outcomes: Mapping[str, CellResult]) -> None:
     noted = [(cell, outcomes[cell.key]) for cell in cells if outcomes[cell.key].note]
     for status in dict.fromkeys(outcome.status for _, outcome in noted):
         (cell, outcome), *others = [pair for pair in noted if pair[1].status == status]

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import click
 
-from orchestrator.commands import _options
+from orchestrator.commands._shared import options
 from orchestrator.launchers import host_list
 from orchestrator.launchers.compose import write_project
 from orchestrator.launchers.compose_setup import RUN, prepare
@@ -17,13 +17,13 @@ from orchestrator.metrics import Evaluator
 from orchestrator.topology.network import Network, blaming, load_network
 from orchestrator.topology.placement import MAX_UNPACKED_AGENTS, place
 from p2p_agent.errors import InputError
-from p2p_agent.settings.ids import parse_ids
-from p2p_agent.wording import printable
+from p2p_agent.graphs.ids import parse_ids
+from p2p_agent.quoting import printable
 
 _PACKED_CONTAINERS = 8
 
 _out = click.option(
-    "--out", type=_options.PATH, metavar="DIR", default="deploy", help="A new folder [deploy]."
+    "--out", type=options.PATH, metavar="DIR", default="deploy", help="A new folder [deploy]."
 )
 
 
@@ -33,12 +33,12 @@ def command() -> None:
 
 
 @command.command()
-@_options.topology
+@options.topology
 @_out
 @click.option("--nodes", type=int, metavar="N", help="Containers [default: one an agent, to 32].")
-@_options.rounds
-@_options.seed
-@_options.assignments
+@options.rounds
+@options.seed
+@options.assignments
 def compose(
     topology: Path,
     out: Path,
@@ -48,7 +48,7 @@ def compose(
 ) -> int:
     """Write a Compose project: a container for each agent, and a collector."""
     with _filling(out):
-        network = _checked(topology, _options.changes(assignments, **shorthands))
+        network = _checked(topology, options.changes(assignments, **shorthands))
         agents = len(network.graph)
         if nodes is None:
             nodes = agents if agents <= MAX_UNPACKED_AGENTS else _PACKED_CONTAINERS
@@ -62,7 +62,7 @@ def compose(
 
 
 @command.command()
-@_options.topology
+@options.topology
 @click.option(
     "--hosts",
     "lists",
@@ -70,7 +70,7 @@ def compose(
     metavar="HOST,...",
     help=f"Each is HOST[:PORT][=BOUND[:PORT]]; the port is {host_list.NODE_PORT} by default.",
 )
-@click.option("--hosts-file", type=_options.PATH, metavar="FILE", help="The same, one a line.")
+@click.option("--hosts-file", type=options.PATH, metavar="FILE", help="The same, one a line.")
 @click.option(
     "--collector",
     metavar="HOST",
@@ -85,9 +85,9 @@ def compose(
     help="Where the units look for the folders, and for venv/.",
 )
 @click.option("--user", default="p2p-agent", show_default=True, help="Whom the units run as.")
-@_options.rounds
-@_options.seed
-@_options.assignments
+@options.rounds
+@options.seed
+@options.assignments
 def hosts(
     topology: Path,
     lists: tuple[str, ...],
@@ -105,7 +105,7 @@ def hosts(
     if collector is not None:
         receiver = host_list.parse_host(collector, "--collector", host_list.COLLECTOR_PORT)
     with _filling(out):
-        network = _checked(topology, _options.changes(assignments, **shorthands))
+        network = _checked(topology, options.changes(assignments, **shorthands))
         bundles = plan_bundles(network, machines, receiver)
         user_files = UserFiles(network.topology, list(network.graph))
         write_bundles(out, network, bundles, user_files, site)

@@ -5,15 +5,15 @@ from pathlib import Path
 
 import click
 
-from orchestrator.commands import _options
-from orchestrator.shipped import example, examples
+from orchestrator.commands._shared import options
+from orchestrator.init.examples import example, examples
 from p2p_agent.errors import InputError
-from p2p_agent.wording import printable
+from p2p_agent.quoting import printable
 
 
 @click.command("init", epilog=f"Examples: {', '.join(examples())}.")
 @click.argument("name", metavar="[EXAMPLE]", required=False)
-@click.option("--data", type=_options.PATH, metavar="FILE", help="Fit the file to this table.")
+@click.option("--data", type=options.PATH, metavar="FILE", help="Fit the file to this table.")
 @click.option("--label", metavar="COLUMN", help="The column to predict [default: a guess].")
 @click.option("--site", metavar="COLUMN", help="The column that says whose row it is.")
 @click.option("--sheet", metavar="NAME", help="The sheet to read, if the table is a workbook.")
@@ -37,8 +37,8 @@ def command(name: str | None, data: Path | None, out: Path, **columns: str | Non
 
 
 def _fit(data: Path, out: Path, **columns: str | None) -> list[Path]:
+    from orchestrator.init.draft import draft
     from orchestrator.metrics import Evaluator
-    from orchestrator.topology.draft import draft
     from orchestrator.topology.network import load_network
 
     if out.exists():

@@ -6,25 +6,25 @@ from typing import Any
 
 import click
 
-from orchestrator import runs
-from orchestrator.closing import describe, exit_code
-from orchestrator.commands import _options, _views
+from orchestrator.commands._shared import options, views
 from orchestrator.folder import load
-from orchestrator.shipped import example
+from orchestrator.init.examples import example
+from orchestrator.runs import starting
+from orchestrator.runs.outcome_text import describe, exit_code
 from p2p_agent.errors import InputError, RunError
-from p2p_agent.wording import printable, suggest
+from p2p_agent.quoting import printable, suggest
 
 _EXPERIMENTS = ("grid", "fashion-mnist", "cifar-10")
 
 
 @click.command("paper")
 @click.option(
-    "--out", type=_options.PATH, default="runs/paper", metavar="DIR", help="[default: runs/paper]"
+    "--out", type=options.PATH, default="runs/paper", metavar="DIR", help="[default: runs/paper]"
 )
 @click.option("--only", multiple=True, metavar="NAME", help=f"Of {', '.join(_EXPERIMENTS)}.")
-@_options.rounds
+@options.rounds
 @click.option("--nodes", type=int, default=2, metavar="N", help="Processes [default: 2].")
-@_options.assignments
+@options.assignments
 def command(
     out: Path, only: tuple[str, ...], rounds: int | None, nodes: int, assignments: tuple[str, ...]
 ) -> int:
@@ -37,7 +37,7 @@ def command(
     for name in names:
         if name not in _EXPERIMENTS:
             raise InputError(f"--only {name}: no such experiment; {suggest(name, _EXPERIMENTS)}")
-    changes = _options.changes(assignments, rounds=rounds)
+    changes = options.changes(assignments, rounds=rounds)
 
     from orchestrator.monitor import paper
 
@@ -84,11 +84,11 @@ def _complete(source: Path, changes: Mapping[str, Any], folder: Path, nodes: int
         if not exit_code(load(folder)):
             click.echo("kept from before")
             return
-    setting = runs.Setting(views=_views.views(None), say=click.echo)
+    setting = starting.Setting(views=views.views(None), say=click.echo)
     if (folder / "peers.toml").exists():
-        result = runs.resume(folder, None, setting)
+        result = starting.resume(folder, None, setting)
     else:
-        result = runs.start(source, changes, folder, nodes, setting)
+        result = starting.start(source, changes, folder, nodes, setting)
     if exit_code(result) == 130:
         click.echo("Interrupted; the same command goes on from here.")
         raise click.Abort

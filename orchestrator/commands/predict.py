@@ -9,20 +9,20 @@ from typing import IO
 
 import click
 
-from orchestrator.commands import _options
+from orchestrator.commands._shared import options
 from p2p_agent.errors import InputError
 from p2p_agent.files.atomic import replacing
-from p2p_agent.model.base import Columns
-from p2p_agent.model.catalog import load_model
-from p2p_agent.model.supervised import Supervised
+from p2p_agent.problems.catalog import load_model
+from p2p_agent.problems.model import Columns
+from p2p_agent.problems.supervised.model import Supervised
 
 _FORMULA = re.compile(r"\s*(?:[=@]|[+-](?![0-9.,' ]*(?:[eE][+-]?[0-9]+)?%?\Z))")
 
 
 @click.command("predict")
-@click.argument("run", type=_options.PATH)
-@click.argument("data", type=_options.PATH)
-@click.option("--out", type=_options.PATH, metavar="FILE", help="[default: standard output]")
+@click.argument("run", type=options.PATH)
+@click.argument("data", type=options.PATH)
+@click.option("--out", type=options.PATH, metavar="FILE", help="[default: standard output]")
 @click.option("--sheet", metavar="NAME", help="The sheet to read, if DATA is a workbook.")
 def command(run: Path, data: Path, out: Path | None, sheet: str | None) -> int:
     """Write DATA as CSV, with a prediction beside each row.

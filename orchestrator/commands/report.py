@@ -2,22 +2,22 @@ from pathlib import Path
 
 import click
 
-from orchestrator.commands import _options
-from orchestrator.monitor.overlay import read_runs
+from orchestrator.commands._shared import options
+from orchestrator.monitor.reading.overlay import read_runs
 from orchestrator.monitor.report import report
 from p2p_agent.errors import InputError
 from p2p_agent.files.atomic import replacing
-from p2p_agent.wording import printable
+from p2p_agent.quoting import printable
 
 _ENDINGS = (".html", ".png", ".pdf", ".svg")
 
 
 @click.command("report")
-@click.argument("folders", metavar="DIR...", nargs=-1, required=True, type=_options.PATH)
+@click.argument("folders", metavar="DIR...", nargs=-1, required=True, type=options.PATH)
 @click.option(
     "--out",
     "outs",
-    type=_options.PATH,
+    type=options.PATH,
     metavar="FILE",
     multiple=True,
     default=["report.html"],

@@ -2,18 +2,18 @@ from pathlib import Path
 
 import click
 
-from orchestrator import runs
-from orchestrator.closing import describe, exit_code
-from orchestrator.commands import _options, _views
+from orchestrator.commands._shared import options, views
+from orchestrator.runs import starting
+from orchestrator.runs.outcome_text import describe, exit_code
 
 
 @click.command("resume")
-@click.argument("folder", metavar="DIR", type=_options.PATH)
+@click.argument("folder", metavar="DIR", type=options.PATH)
 @click.option("--rounds", type=int, metavar="N", help="Extend the run to this many in all.")
-@_options.transport
-@_views.web
-@_options.on
-@_options.address
+@options.transport
+@views.web
+@options.on
+@options.address
 @click.pass_obj
 def command(
     started_at: float,
@@ -25,7 +25,7 @@ def command(
     address: str | None,
 ) -> int:
     """Go on with a run from its checkpoints."""
-    setting = runs.Setting(transport, on, address, _views.views(web), click.echo, started_at)
-    result = runs.resume(folder, rounds, setting)
+    setting = starting.Setting(transport, on, address, views.views(web), click.echo, started_at)
+    result = starting.resume(folder, rounds, setting)
     click.echo(describe(result))
     return exit_code(result)

@@ -4,12 +4,12 @@ from pathlib import Path
 
 import click
 
-from orchestrator.closing import describe
-from orchestrator.commands import _options, _views
+from orchestrator.commands._shared import options, views
 from orchestrator.folder import load
-from orchestrator.monitor.status import read_status
-from orchestrator.monitor.watcher import check_run_folder
+from orchestrator.monitor.reading.status import read_status
+from orchestrator.monitor.reading.watcher import check_run_folder
 from orchestrator.monitor.words import duration
+from orchestrator.runs.outcome_text import describe
 from p2p_agent.errors import InputError, RunError
 
 _POLL_S = 0.1
@@ -17,14 +17,14 @@ _GIVE_UP_S = 60.0
 
 
 @click.command("watch")
-@click.argument("folder", metavar="DIR", type=_options.PATH)
-@_views.web
+@click.argument("folder", metavar="DIR", type=options.PATH)
+@views.web
 def command(folder: Path, web: str | None) -> int:
     """Show a run, live or finished. With --web, serve its page until Ctrl-C."""
     check_run_folder(folder)
     if read_status(folder) is None and web is None:
         raise InputError(f"{folder / 'status.json'}: missing or damaged; try `report` or --web")
-    with _views.views(web, own_run=False)(folder) as watcher:
+    with views.views(web, own_run=False)(folder) as watcher:
         while not watcher.status.ended and (web or watcher.status.stale_s < _GIVE_UP_S):
             time.sleep(_POLL_S)
     if not watcher.status.ended:

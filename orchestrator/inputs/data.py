@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from p2p_agent.data.settings import AGENT
 from p2p_agent.errors import InputError
 from p2p_agent.files.results import writing
-from p2p_agent.settings.data import AGENT
 
 Place = Callable[[str], Path]
 """Gives the path in the run folder for a file's name."""
@@ -44,7 +44,7 @@ def convert(keys: Mapping[str, Any], place: Place) -> dict[str, Any]:
 def save_table(frame: object, key: str, path: Path, columns: Mapping[str, Any] = {}) -> Path:
     import pyarrow.parquet as pq
 
-    from p2p_agent.data.formats import frames
+    from p2p_agent.data.formats.tables import frames
 
     table = frames.to_arrow(Path(key), frame)
     for name, cells in columns.items():

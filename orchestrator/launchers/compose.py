@@ -13,13 +13,13 @@ import tomli_w
 
 import orchestrator
 import p2p_agent
+from orchestrator.init.examples import examples
 from orchestrator.launchers.host_list import COLLECTOR_PORT
 from orchestrator.launchers.user_files import UserFiles
-from orchestrator.shipped import examples
 from orchestrator.topology.graphs import File, Positions
 from orchestrator.topology.network import Network
-from p2p_agent.data import known_folder
-from p2p_agent.settings.ids import format_ids
+from p2p_agent.data.known import known_folder
+from p2p_agent.graphs.ids import format_ids
 from p2p_agent.settings.problems import LearningSettings
 
 IMAGE_USER = "10001:10001"

@@ -13,8 +13,9 @@ from orchestrator.launchers.host_list import COLLECTOR_PORT, NODE_PORT
 from orchestrator.topology.network import Network, dump_peers, load_network, write_peers
 from p2p_agent.errors import InputError
 from p2p_agent.files.results import holding
-from p2p_agent.settings.ids import name_agents
-from p2p_agent.settings.peers import Peers, digest, read_peers
+from p2p_agent.files.schema import digest
+from p2p_agent.graphs.ids import name_agents
+from p2p_agent.settings.peers import Peers, read_peers
 from p2p_agent.transport.keys import new_key, read_key, write_key
 
 RUN = "runs/compose"

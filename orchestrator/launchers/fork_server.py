@@ -29,9 +29,10 @@ def _preload() -> bool:
         import numpy.random  # noqa: F401 (numpy may load it only on use)
 
         import p2p_agent.node.assembly
-        import p2p_agent.oracles.learning
+        import p2p_agent.problems.glm.oracle  # noqa: F401
+        from p2p_agent.settings.peers import Peers
 
-        p2p_agent.settings.peers.Peers.model_rebuild()
+        Peers.model_rebuild()
     return len([*Path("/proc/self/task").glob("*")]) == 1
 
 

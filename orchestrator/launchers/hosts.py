@@ -14,10 +14,10 @@ from orchestrator.launchers.user_files import UserFiles
 from orchestrator.topology.network import Network, dump_peers
 from orchestrator.topology.placement import MAX_NODES, place
 from p2p_agent.errors import InputError
-from p2p_agent.settings.ids import format_ids, name_agents
+from p2p_agent.graphs.ids import format_ids, name_agents
+from p2p_agent.quoting import printable
 from p2p_agent.settings.peers import Peers
 from p2p_agent.transport.keys import Key, new_key, write_key
-from p2p_agent.wording import printable
 
 STARTUP_TIMEOUT_S = 600.0  # someone has to go from host to host
 

@@ -14,8 +14,8 @@ from pathlib import Path
 from orchestrator.folder import node_files
 from orchestrator.launchers.launcher import Addresses, Exit, Launcher
 from orchestrator.topology.placement import MAX_UNPACKED_AGENTS, cores
+from p2p_agent.graphs.ids import format_ids
 from p2p_agent.node.process import GRACE_S
-from p2p_agent.settings.ids import format_ids
 from p2p_agent.settings.peers import Peers
 from p2p_agent.transport.keys import Key, write_key
 

@@ -7,14 +7,14 @@ from pathlib import Path
 from typing import TypeVar
 
 from orchestrator.topology.network import code_files
+from p2p_agent.attacks.settings import with_code
 from p2p_agent.data.known import image_files
-from p2p_agent.files.companions import with_companions
-from p2p_agent.settings.attacks import with_code
-from p2p_agent.settings.code import source_file
-from p2p_agent.settings.data import KNOWN_NAMES, OWN
-from p2p_agent.settings.field import FieldSettings
+from p2p_agent.data.settings import KNOWN_NAMES, OWN
+from p2p_agent.problems.field.kind import FieldSettings
 from p2p_agent.settings.problems import LearningSettings
 from p2p_agent.settings.run import RunSettings
+from p2p_agent.user_code.companions import with_companions
+from p2p_agent.user_code.references import source_file
 
 MAX_COPIED_BYTES = 2**30
 S = TypeVar("S", bound=RunSettings)

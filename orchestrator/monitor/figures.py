@@ -9,12 +9,12 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from orchestrator.monitor import layout
-from orchestrator.monitor.curves import LINEAR, TITLES, headline
-from orchestrator.monitor.members import Members
-from orchestrator.monitor.overlay import COLORS, Run
+from orchestrator.monitor.reading.curves import LINEAR, TITLES, headline
+from orchestrator.monitor.reading.members import Members
+from orchestrator.monitor.reading.overlay import COLORS, Run
 from p2p_agent.errors import InputError
 from p2p_agent.files.atomic import replacing
-from p2p_agent.wording import printable
+from p2p_agent.quoting import printable
 
 try:
     import matplotlib

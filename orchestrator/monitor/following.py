@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Protocol
 
 from orchestrator.monitor.plain import Plain
-from orchestrator.monitor.watcher import Watcher
+from orchestrator.monitor.reading.watcher import Watcher
 
 _REFRESH_S = 0.5
 _MAX_CPU_SHARE = 0.02  # of one core; a very large run is drawn less often

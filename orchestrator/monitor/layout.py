@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from orchestrator.monitor.members import Member
+from orchestrator.monitor.reading.members import Member
 from p2p_agent.arrays import Floats, Ints
 
 _PIVOTS = 24

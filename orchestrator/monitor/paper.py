@@ -5,10 +5,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from orchestrator.monitor import figures
-from orchestrator.monitor.curves import TITLES, read_curves
-from orchestrator.monitor.members import read_members
-from orchestrator.monitor.overlay import COLORS, Run
-from orchestrator.monitor.status import Status, read_status
+from orchestrator.monitor.reading.curves import TITLES, read_curves
+from orchestrator.monitor.reading.members import read_members
+from orchestrator.monitor.reading.overlay import COLORS, Run
+from orchestrator.monitor.reading.status import RunStatus, read_status
 
 
 class Case(NamedTuple):
@@ -34,14 +34,14 @@ def _runs(folder: Path) -> list[Run]:
             case.label,
             case.color,
             case.dash,
-            read_status(folder / case.folder) or Status(status="unknown"),
+            read_status(folder / case.folder) or RunStatus(status="unknown"),
             read_curves(folder / case.folder),
         )
         for case in CASES
     ]
 
 
-def _panels(status: Status) -> list[figures.Panel]:
+def _panels(status: RunStatus) -> list[figures.Panel]:
     if status.problem == "sensing":
         agents = len(status.ids)
         # DSGD passes through 1e11 in its first rounds, which would flatten all the rest.

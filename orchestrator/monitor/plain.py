@@ -4,10 +4,10 @@ import sys
 from time import monotonic
 
 from orchestrator.monitor import words
-from orchestrator.monitor.curves import TITLES, headline
-from orchestrator.monitor.events import condensed
-from orchestrator.monitor.watcher import Watcher
-from p2p_agent.wording import printable
+from orchestrator.monitor.reading.curves import TITLES, headline
+from orchestrator.monitor.reading.events import condensed
+from orchestrator.monitor.reading.watcher import Watcher
+from p2p_agent.quoting import printable
 
 _MIN_GAP_S, _MAX_GAP_S = 2.0, 30.0
 _GAP_SHARE = 0.02  # of the time so far, so that a long run does not fill its log

@@ -7,11 +7,11 @@ from collections.abc import Sequence
 from string import Template
 from typing import Any
 
-from orchestrator.monitor.curves import LINEAR, TITLES
-from orchestrator.monitor.field_map import field_map
-from orchestrator.monitor.overlay import Run
+from orchestrator.monitor.reading.curves import LINEAR, TITLES
+from orchestrator.monitor.reading.overlay import Run
 from orchestrator.monitor.web.assets import STATIC, plotly_script
-from p2p_agent.wording import printable
+from p2p_agent.problems.field.map import field_map
+from p2p_agent.quoting import printable
 
 _MODULES = ("dom.js", "words.js", "plot.js", "map.js", "report.js")
 

@@ -13,11 +13,11 @@ from rich.table import Column, Table
 from rich.text import Text
 
 from orchestrator.monitor import words
-from orchestrator.monitor.curves import LINEAR, TITLES, headline, read_curves
-from orchestrator.monitor.events import condensed
-from orchestrator.monitor.watcher import Row, Watcher
-from p2p_agent.settings.ids import format_ids, name_shortened
-from p2p_agent.wording import printable
+from orchestrator.monitor.reading.curves import LINEAR, TITLES, headline, read_curves
+from orchestrator.monitor.reading.events import condensed
+from orchestrator.monitor.reading.watcher import Row, Watcher
+from p2p_agent.graphs.ids import format_ids, name_shortened
+from p2p_agent.quoting import printable
 
 _LABEL = 14
 _MAX_WIDTH = 120

@@ -1,9 +1,9 @@
 """Numbers and events as the text views put them."""
 
-from orchestrator.monitor.events import Event
-from orchestrator.monitor.status import Status
-from orchestrator.monitor.watcher import Watcher
-from p2p_agent.settings.limits import MAX_ROUNDS
+from orchestrator.monitor.reading.events import Event
+from orchestrator.monitor.reading.status import RunStatus
+from orchestrator.monitor.reading.watcher import Watcher
+from p2p_agent.limits import MAX_ROUNDS
 
 
 def number(value: float | None) -> str:
@@ -19,7 +19,7 @@ def duration(seconds: float) -> str:
     return f"{seconds:.0f} s"
 
 
-def progress(status: Status) -> list[str]:
+def progress(status: RunStatus) -> list[str]:
     parts = [f"round {status.round:,}" + f" of {status.rounds:,}" * (status.rounds < MAX_ROUNDS)]
     if status.rounds_per_second and not status.stale_s:
         parts.append(f"{number(status.rounds_per_second)}/s")

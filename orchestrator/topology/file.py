@@ -10,14 +10,14 @@ from pathlib import Path
 from typing import Annotated, Any
 
 from orchestrator.topology.graphs import AnyGraph
+from p2p_agent.algorithms.settings import AlgorithmTable, AnyAlgorithm
+from p2p_agent.attacks.settings import WHOM, AnyAttack
 from p2p_agent.errors import InputError
-from p2p_agent.settings.algorithms import AlgorithmTable, AnyAlgorithm
-from p2p_agent.settings.attacks import WHOM, AnyAttack
-from p2p_agent.settings.limits import MAX_ROUNDS
+from p2p_agent.files.schema import by_kind, kinds
+from p2p_agent.files.toml import read_toml, validate
+from p2p_agent.limits import MAX_ROUNDS
 from p2p_agent.settings.problems import AnyProblem
-from p2p_agent.settings.reading import read_toml, validate
 from p2p_agent.settings.run import RunSettings
-from p2p_agent.settings.table import by_kind, kinds
 
 _KINDS: dict[object, Any] = {"attacks": AnyAttack, "graph": AnyGraph, "problem": AnyProblem}
 _PATHS = ("problem.data", "problem.test_data", "problem.start", "problem.start", "graph.path")

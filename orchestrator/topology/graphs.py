@@ -11,13 +11,13 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple
 from pydantic import Field
 
 from p2p_agent.data.formats.dialect import Dialect
+from p2p_agent.data.places import Places
+from p2p_agent.data.settings import _encoding
 from p2p_agent.errors import InputError
-from p2p_agent.settings.data import _encoding
-from p2p_agent.settings.field import Places
-from p2p_agent.settings.limits import MAX_AGENTS, MAX_EDGES
-from p2p_agent.settings.reading import beside_file
-from p2p_agent.settings.run import Graph
-from p2p_agent.settings.table import AgentId, Count, Positive, Table, after
+from p2p_agent.files.schema import AgentId, Count, Positive, Schema, after
+from p2p_agent.files.toml import beside_file
+from p2p_agent.graphs.distances import Graph
+from p2p_agent.limits import MAX_AGENTS, MAX_EDGES
 
 if TYPE_CHECKING:
     from networkx import Graph as Sketch
@@ -61,7 +61,7 @@ def _connected(draw: Callable[[ModuleType, int], "Sketch[int]"], seed: int, reme
     raise InputError(f"graph: disconnected in each of {_DRAWS} draws; raise {remedy}")
 
 
-class Weighted(Table):
+class Weighted(Schema):
     weights: Literal["metropolis"] = "metropolis"
 
 

@@ -11,19 +11,20 @@ import tomli_w
 
 from orchestrator.topology.file import Topology, read_topology
 from orchestrator.topology.graphs import Grid
-from p2p_agent import warned
+from p2p_agent import input_warnings
 from p2p_agent.algorithms.breakdown import past_the_proof
+from p2p_agent.attacks.oracle import choose_victims
+from p2p_agent.attacks.settings import with_code
 from p2p_agent.errors import InputError
 from p2p_agent.files.atomic import replacing
-from p2p_agent.oracles.oracle import choose_victims
-from p2p_agent.settings.attacks import with_code
-from p2p_agent.settings.code import source_file
-from p2p_agent.settings.field import FieldSettings
-from p2p_agent.settings.idle import check_partition, idle_keys
-from p2p_agent.settings.peers import Peers, check_connected
+from p2p_agent.files.toml import validate
+from p2p_agent.graphs.distances import Graph, check_connected
+from p2p_agent.problems.field.kind import FieldSettings
+from p2p_agent.settings.peers import Peers
 from p2p_agent.settings.problems import LearningSettings, SensingSettings, TorchSettings
-from p2p_agent.settings.reading import validate
-from p2p_agent.settings.run import Graph, RunSettings
+from p2p_agent.settings.run import RunSettings
+from p2p_agent.settings.unused_keys import check_partition, idle_keys
+from p2p_agent.user_code.references import source_file
 
 
 @dataclass(frozen=True)
@@ -72,21 +73,21 @@ def blaming(source: object) -> Iterator[None]:
 
 
 def load_network(source: Path | Mapping[str, Any], changes: Mapping[str, Any]) -> Network:
-    warned.forget()
-    with warned.held_back() as warnings:
+    input_warnings.forget()
+    with input_warnings.held_back() as warnings:
         topology = read_topology(source, changes)
         with blaming(source):
             network = resolve(topology)
     warnings += idle_keys(topology, len(network.graph))
     warnings += past_the_proof(topology.algorithm, network.graph)
-    warned.say(warnings)
+    input_warnings.say(warnings)
     return replace(network, warnings=warnings)
 
 
 def resolve(topology: Topology) -> Network:
     check_partition(topology)
     if isinstance(topology.problem, FieldSettings):
-        from orchestrator.topology.field import lay_out
+        from p2p_agent.problems.field.layout import lay_out
 
         topology, (graph, labels) = lay_out(topology, topology.problem)
     else:
@@ -111,14 +112,14 @@ def resolve(topology: Topology) -> Network:
     if isinstance(problem, SensingSettings) and isinstance(topology.graph, Grid):
         problem = problem.changed(columns=problem.columns or topology.graph.columns)
     if isinstance(problem, TorchSettings) and "loss" in problem.code and problem.regression is None:
-        from p2p_agent.model.torch_module import FlatModule
-        from p2p_agent.oracles.torch_losses import regresses
+        from p2p_agent.problems.torch.losses import regresses
+        from p2p_agent.problems.torch.module import FlatModule
 
         numbers = regresses(problem.loss, FlatModule.of(problem, topology.seed))
         problem = problem.changed(regression=numbers and not problem.classes)
     if isinstance(problem, LearningSettings):
-        from orchestrator.topology.site_names import name_sites
-        from p2p_agent.data import pin
+        from p2p_agent.data.dataset import pin
+        from p2p_agent.problems.supervised.site_names import name_sites
 
         problem, names = name_sites(problem, list(graph), names, topology.seed)
         problem = pin(problem, problem.task, list(graph), topology.seed)

@@ -4,9 +4,9 @@ import os
 from collections.abc import Iterator
 
 from orchestrator.topology.network import Network
+from p2p_agent.attacks.messages import misplaced
 from p2p_agent.errors import InputError
-from p2p_agent.oracles.forgery import misplaced
-from p2p_agent.settings.peers import hops_from
+from p2p_agent.graphs.distances import hops_from
 
 MAX_UNPACKED_AGENTS = 32
 MAX_NODES = 1000

@@ -11,14 +11,12 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from p2p_agent.arrays import Bools, Floats, Ints
-from p2p_agent.data.basis import points
 from p2p_agent.data.formats import Dialect, read_table
-from p2p_agent.data.formats.numbers import NotANumber
-from p2p_agent.data.formats.table import Table
-from p2p_agent.data.places import AXES, MAX_NUMBER, first_of, locate
+from p2p_agent.data.formats.tables.numbers import NotANumber
+from p2p_agent.data.formats.tables.table import Table
+from p2p_agent.data.places import AXES, MAX_COVARIATES, MAX_NUMBER, Places, first_of, locate, points
 from p2p_agent.errors import InputError
-from p2p_agent.settings.field import MAX_COVARIATES, Places
-from p2p_agent.settings.limits import MAX_EDGES
+from p2p_agent.limits import MAX_EDGES
 
 log = logging.getLogger(__name__)
 

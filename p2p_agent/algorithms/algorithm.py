@@ -8,20 +8,20 @@ import numpy as np
 
 from p2p_agent.algorithms import mixing, steps
 from p2p_agent.algorithms.audit import Audit
-from p2p_agent.algorithms.batch_norm import follow_batches
 from p2p_agent.algorithms.drift import Drift
-from p2p_agent.algorithms.fit import Fit
-from p2p_agent.algorithms.loudness import Loudness
+from p2p_agent.algorithms.gossip import Gossip
+from p2p_agent.algorithms.judges.deviance import Fit
+from p2p_agent.algorithms.judges.size import Loudness
+from p2p_agent.algorithms.judges.slope import Slope
+from p2p_agent.algorithms.judges.suspects import Judge, Suspects
 from p2p_agent.algorithms.neighborhood import Neighborhood
-from p2p_agent.algorithms.relative import Relative
-from p2p_agent.algorithms.schedules import Schedules, Tuner
-from p2p_agent.algorithms.slope import Slope
+from p2p_agent.algorithms.schedules.automatic import Schedules, Tuner
+from p2p_agent.algorithms.schedules.staged import Covering, Pooling
+from p2p_agent.algorithms.settings import Descent
 from p2p_agent.algorithms.state import Observation, State, Traits
-from p2p_agent.algorithms.suspects import Judge, Suspects
-from p2p_agent.algorithms.voting import Votes
-from p2p_agent.algorithms.widening import Covering, Pooling
 from p2p_agent.arrays import DOUBLE, SINGLE, Floats
-from p2p_agent.settings.algorithms import Descent
+from p2p_agent.problems.torch.batch_norm import follow_batches
+from p2p_agent.problems.torch.schedules import Relative
 
 _FENCE = {DOUBLE: 1e30, SINGLE: 1e12}
 _NEGLIGIBLE = {DOUBLE: 1e-150, SINGLE: 1e-20}  # on their way to slow, subnormal numbers
@@ -65,7 +65,7 @@ def _source(settings: Descent, traits: Traits) -> type[Schedules]:
 
 
 def _judges(
-    settings: Descent, state: State, votes: Votes, traits: Traits, influence: Callable[[], Floats]
+    settings: Descent, state: State, votes: Gossip, traits: Traits, influence: Callable[[], Floats]
 ) -> list[Judge]:
     if settings.sites == "alike":
         return [Loudness(state, votes)]
@@ -91,7 +91,7 @@ class Algorithm:
         self.state, self._rules, self._quarantines = state, rules, settings.quarantines
         clips, self._screens = settings.schedules.clip is not None, rules.mix is not mixing.average
         self.defends, tunes = clips or self._screens, "auto" in settings.schedules
-        votes = self.votes = Votes(state, cautious=clips, forgers=settings.forgers)
+        votes = self.votes = Gossip(state, cautious=clips, forgers=settings.forgers)
         self.judge = (
             Suspects(state, _judges(settings, state, votes, traits, self._influence))
             if clips

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from p2p_agent.algorithms.slope import PROMISE, broken_promises
+from p2p_agent.algorithms.gossip import WARM_UP, Gossip
+from p2p_agent.algorithms.judges.slope import PROMISE, broken_promises
+from p2p_agent.algorithms.judges.suspects import Judge
 from p2p_agent.algorithms.state import Observation, State, Traits
-from p2p_agent.algorithms.suspects import Judge
-from p2p_agent.algorithms.voting import WARM_UP, Votes
 from p2p_agent.arrays import Bools, Floats, norms
 
 _ROUNDING = 1e-9
@@ -40,7 +40,7 @@ class Audit(Judge):
     the slope of the site's own loss, its length is excused unless it has doubled since the start.
     """
 
-    def __init__(self, state: State, votes: Votes, traits: Traits, excused: Floats) -> None:
+    def __init__(self, state: State, votes: Gossip, traits: Traits, excused: Floats) -> None:
         self._votes, self._classes = votes, len(traits.classes)
         self._curvature = traits.regularization * math.sqrt(traits.dimension)
         self._regresses = traits.rows is not None and not self._classes

@@ -7,9 +7,9 @@ Taking an agent away lowers that by at most 1, so above 5b any b agents may be t
 import math
 from collections.abc import Iterator
 
-from p2p_agent.settings.algorithms import Descent
-from p2p_agent.settings.ids import name_agents
-from p2p_agent.settings.run import Graph
+from p2p_agent.algorithms.settings import Descent
+from p2p_agent.graphs.distances import Graph
+from p2p_agent.graphs.ids import name_agents
 
 PER_FORGER = 5
 _ROUNDING = 1e-3
@@ -40,7 +40,7 @@ def past_the_proof(settings: Descent, graph: Graph) -> Iterator[str]:
     """The warnings for a run that asks for more than is proved."""
     if not settings.shortens:
         return
-    from p2p_agent.laplacian import connectivity  # a node without forgers is spared scipy
+    from p2p_agent.graphs.laplacian import connectivity  # a node without forgers is spared scipy
 
     asked = settings.forgers
     if (proved := proved_forgers(connectivity(graph))) < asked:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from p2p_agent.arrays import DOUBLE, Bools, Floats, Ints, Precision
-from p2p_agent.settings.run import Graph
+from p2p_agent.graphs.distances import Graph
 
 Edge = tuple[int, int]
 """An agent, and a neighbor that it hears."""

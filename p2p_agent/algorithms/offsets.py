@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from p2p_agent.algorithms.gossip import Gossip
+from p2p_agent.algorithms.schedules.staged import BEGIN, RAMP
 from p2p_agent.algorithms.state import State
-from p2p_agent.algorithms.voting import Votes
-from p2p_agent.algorithms.widening import BEGIN, RAMP
 from p2p_agent.arrays import Floats
 
 LEAST_SITES = 4
@@ -24,7 +24,7 @@ class Offsets:
     The model may come to serve such a site through a feature of its own, so it is tried first.
     """
 
-    def __init__(self, state: State, votes: Votes, sites: int) -> None:
+    def __init__(self, state: State, votes: Gossip, sites: int) -> None:
         self._votes, self._spreads = votes, max(_SPREADS, _CHANCE ** (-1 / (sites // 2)))
         # In units of the median site's RMS residual. The first is plain, and the others levels.
         votes.declare(["usual residual", "usual offset", "usual scatter"], bounds=[])

@@ -34,12 +34,12 @@ _ALIGNMENT = 64
 _SEALED_AT = 10**9
 
 
-class Entry(NamedTuple):
+class Prepared(NamedTuple):
     arrays: Arrays
     notes: dict[str, Any]
 
 
-def cached(key: object, build: Callable[[], Entry]) -> Entry:
+def cached(key: object, build: Callable[[], Prepared]) -> Prepared:
     """Return the entry for `key`. Of several processes that ask at once, one builds it."""
     name = hashlib.sha256(json.dumps([__version__, _FORMAT, key]).encode()).hexdigest()[:32]
     built = None
@@ -85,7 +85,7 @@ def _folders() -> Iterator[Path]:
             yield spare
 
 
-def _open(path: Path) -> Entry | None:
+def _open(path: Path) -> Prepared | None:
     try:
         with path.open("rb") as file:
             if os.fstat(file.fileno()).st_mtime != _SEALED_AT:
@@ -101,10 +101,10 @@ def _open(path: Path) -> Entry | None:
         return None
     with suppress(OSError):
         os.utime(path, (time.time(), _SEALED_AT))
-    return Entry(arrays, header["notes"])
+    return Prepared(arrays, header["notes"])
 
 
-def _write(path: Path, entry: Entry) -> None:
+def _write(path: Path, entry: Prepared) -> None:
     layout = [(name, array.dtype.str, array.shape) for name, array in entry.arrays.items()]
     with replacing(path, durable=True) as file:
         file.write(json.dumps({"arrays": layout, "notes": entry.notes}).encode() + b"\n")
@@ -126,7 +126,7 @@ def _evict(folder: Path, incoming_bytes: int) -> None:
                 path.unlink()
 
 
-def _read_only(entry: Entry) -> Entry:
+def _read_only(entry: Prepared) -> Prepared:
     for array in entry.arrays.values():
         array.flags.writeable = False
     return entry

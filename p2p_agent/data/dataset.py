@@ -7,13 +7,14 @@ from functools import cached_property
 from pathlib import Path
 from typing import Literal, NamedTuple, TypeVar
 
-from p2p_agent import warned
+from p2p_agent import input_warnings
 from p2p_agent.arrays import Floats, Ints
-from p2p_agent.data import cache, known, partition, sparse
+from p2p_agent.data import cache, known, sparse
+from p2p_agent.data.prepare import partition
+from p2p_agent.data.settings import AGENT, KNOWN_NAMES, OWN, DataSettings, Pinned
 from p2p_agent.data.sparse import Features
 from p2p_agent.errors import InputError
-from p2p_agent.settings.data import AGENT, KNOWN_NAMES, OWN, DataSettings, Pinned
-from p2p_agent.wording import briefly
+from p2p_agent.quoting import briefly
 
 Task = Literal["binary", "multiclass", "regression"]
 S = TypeVar("S", bound=DataSettings)
@@ -76,20 +77,20 @@ def load(
         own = [flaw for flaw in pinned.flaws or () if flaw.agent in hosted]
         flaws = [flaw.changed(agent=hosted.index(flaw.agent)) for flaw in own]
 
-    def build() -> cache.Entry:
-        from p2p_agent.data.prepare import prepare
+    def build() -> cache.Prepared:
+        from p2p_agent.data.building import prepare
 
         arrays, notes = prepare(sources, test, settings, task, seed, partial, flaws)
-        return cache.Entry(arrays, notes | {"warnings": [*warnings]})
+        return cache.Prepared(arrays, notes | {"warnings": [*warnings]})
 
     options = settings.model_dump(
         include=DataSettings.model_fields.keys() - {"partition", "concentration"}
     )
     files = [_identity(path) for path in [*sources, test] if path]
     key = [options, task, by_column, partial, files, seed if settings.holdout else None, str(flaws)]
-    with warned.held_back() as warnings:
+    with input_warnings.held_back() as warnings:
         arrays, notes = cache.cached(key, build)
-    warned.say([*notes["warnings"], *warnings])
+    input_warnings.say([*notes["warnings"], *warnings])
 
     *sites, others = notes["sites"]
     if by_column and len(sites) < len(agents):
@@ -132,16 +133,16 @@ def pin(settings: S, task: Task, agents: Sequence[int], seed: int = 0) -> S:
     """Spell out what an agent could not learn from its own file alone."""
     if settings.partition != "files":
         return settings
-    from p2p_agent.data.pooling import pool
-    from p2p_agent.data.prepare import profiles
-    from p2p_agent.data.recipe import unpinned
-    from p2p_agent.data.selection import read_training
+    from p2p_agent.data.building import profiles
+    from p2p_agent.data.prepare.recipe import unpinned
+    from p2p_agent.data.prepare.selection import read_training
+    from p2p_agent.data.sites.pooling import pool
 
     sources, given = sources_of(settings, agents), settings.pinned
     elsewhere = not all(source.exists() for source in sources)
     if given and (given.rows or elsewhere) and not unpinned(settings, task):
         return settings
-    with warned.held_back():  # loading says them
+    with input_warnings.held_back():  # loading says them
         parts, _ = read_training(sources, settings, task, seed, partial=False)
     classes, pinned = pool(profiles(parts, settings, task, agents), agents, settings, task)
     return settings.changed(classes=settings.classes or classes, pinned=pinned)

@@ -2,20 +2,47 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Annotated, NamedTuple
 
 import numpy as np
+from pydantic import Field
 
 from p2p_agent.arrays import Floats
-from p2p_agent.data.rows import listing
 from p2p_agent.errors import InputError
+from p2p_agent.files.schema import Schema
+from p2p_agent.quoting import listing
 
 if TYPE_CHECKING:
-    from p2p_agent.data.formats.table import Table
+    from p2p_agent.data.formats.tables.table import Table
 
 _EAST, _NORTH = ("lon", "longitude", "lng", "long"), ("lat", "latitude")
 AXES = (*_EAST, *_NORTH, "x", "y")
 MAX_NUMBER = 1e15
+MAX_COVARIATES = 32
+_EARTH_KM = 6371.0
+
+
+class Places(Schema):
+    """Where the sensors stand, in the order of the agents' ids. Every node knows all of it."""
+
+    names: Annotated[list[str], Field(min_length=1)]
+    degrees: bool  # x is the longitude, and y the latitude
+    x: list[float]
+    y: list[float]
+    covariates: Annotated[dict[str, list[float]], Field(max_length=MAX_COVARIATES)] = {}
+
+    def check(self) -> None:
+        if any(len(c) != len(self.names) for c in [self.x, self.y, *self.covariates.values()]):
+            raise ValueError("x, y and each covariate should have a number for each of the names")
+
+
+def points(x: Floats | list[float], y: Floats | list[float], degrees: bool) -> Floats:
+    """A row for each place. Degrees become kilometers in space, where no meridian is a seam."""
+    if not degrees:
+        return np.column_stack([x, y])
+    east, north = np.radians(x), np.radians(y)
+    sphere = [np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)]
+    return np.column_stack([_EARTH_KM * axis for axis in sphere])
 
 
 class Spots(NamedTuple):

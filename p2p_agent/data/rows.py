@@ -1,6 +1,5 @@
 """What every format is read into: one file's rows, before any preprocessing."""
 
-import json
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
@@ -93,9 +92,3 @@ def in_order(words: Iterable[str]) -> list[str]:
         return float(word) if re.fullmatch(NUMBER, word) else np.inf, padded, word
 
     return sorted(set(words), key=key)
-
-
-def listing(words: Sequence[str | int], most: int = 12) -> str:
-    """A TOML array for a message."""
-    shown = [json.dumps(word, ensure_ascii=False)[:60] for word in words[:most]]
-    return f"[{', '.join(shown + ['...'] * (len(words) > most))}]"

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from p2p_agent.arrays import Floats, Ints
-from p2p_agent.settings.data import DataSettings, Pinned
+from p2p_agent.data.settings import DataSettings, Pinned
 
 if TYPE_CHECKING:  # a node with dense rows does without scipy
     from scipy.sparse import csr_array

@@ -11,31 +11,31 @@ from typing import Any
 
 import numpy as np
 
-from p2p_agent import warned
+from p2p_agent import input_warnings
 from p2p_agent.algorithms.breakdown import past_the_proof
+from p2p_agent.data.settings import KNOWN_NAMES
 from p2p_agent.engine import Engine
 from p2p_agent.errors import InputError, RunError
-from p2p_agent.files.estimates import Writer
 from p2p_agent.files.results import holding, write_results
-from p2p_agent.heartbeat import heartbeat
-from p2p_agent.node.agreeing import agree, needs_agreement
+from p2p_agent.files.schema import Schema, digest
+from p2p_agent.files.toml import validate
+from p2p_agent.graphs.ids import format_ids, name_agents
+from p2p_agent.node.agreement import agree, needs_agreement
 from p2p_agent.node.checkpoints import Checkpoints, identity_in
 from p2p_agent.node.core import Core, terms
 from p2p_agent.node.folder import check_usable, default_folder
+from p2p_agent.node.heartbeat import heartbeat
 from p2p_agent.node.own_model import own_model, score_words
 from p2p_agent.node.process import GRACE_S, keep_freed_memory
 from p2p_agent.node.reporter import Reporter, log
 from p2p_agent.node.shell import Shell
+from p2p_agent.problems.field.estimates import Writer
+from p2p_agent.problems.field.kind import FieldSettings
 from p2p_agent.protocol.events import Event, Outcome
-from p2p_agent.settings.data import KNOWN_NAMES
-from p2p_agent.settings.earlier import as_begun, later_keys
-from p2p_agent.settings.field import FieldSettings
-from p2p_agent.settings.idle import check_partition, idle_keys
-from p2p_agent.settings.ids import format_ids, name_agents
-from p2p_agent.settings.peers import Peers, digest, read_peers
+from p2p_agent.settings.migrations import as_begun, later_keys
+from p2p_agent.settings.peers import Peers, read_peers
 from p2p_agent.settings.problems import LearningSettings
-from p2p_agent.settings.reading import validate
-from p2p_agent.settings.table import Table
+from p2p_agent.settings.unused_keys import check_partition, idle_keys
 from p2p_agent.transport.keys import read_own_key
 from p2p_agent.transport.mesh import Mesh, check_host
 from p2p_agent.transport.sockets import new_context
@@ -69,7 +69,7 @@ def run_node(
         peers = as_begun(peers, begun)
     check_partition(peers)
     idle = [*idle_keys(peers, len(peers.graph)), *past_the_proof(peers.algorithm, peers.graph)]
-    warned.say(idle)
+    input_warnings.say(idle)
     agreement, warnings = None, list[str]()
     if needs_agreement(peers, agents, folder, begun is not None):
         peers, agreement, warnings = agree(peers, agents, key, listen, folder, bool(begun), say)
@@ -145,7 +145,7 @@ def _check_hosted(peers: Peers, agents: Sequence[int], path: Path) -> None:
 def _identity(peers: Peers, engine: Engine) -> dict[str, str]:
     """What may not change between a checkpoint and its use. Files may move, and rounds grow."""
 
-    def essence(table: Table) -> str:
+    def essence(table: Schema) -> str:
         free = {"data", "test_data", "oracle", "attack", "timeout_s", "optimum", "start"}
         free |= {"patience_s", "day_first"}
         content = table.model_dump(exclude=free | later_keys("problem"), exclude_defaults=True)
@@ -208,7 +208,7 @@ def _conclude(
         own = summary["model"].get("training", {})
         numbers = numbers | {f"own_{name}": value for name, value in own.items() if value < 1e18}
     if engine.tracker is not None and ended_well is not None:
-        from p2p_agent.model.field import results
+        from p2p_agent.problems.field.model import results
 
         model, found = results(out, finished=True)
         summary |= found

@@ -16,7 +16,7 @@ from p2p_agent.arrays import DOUBLE, SINGLE, Floats, Snapshot
 from p2p_agent.errors import InputError
 from p2p_agent.files.atomic import replacing
 from p2p_agent.protocol.wire import Raw
-from p2p_agent.settings.earlier import BEFORE
+from p2p_agent.settings.migrations import BEFORE
 
 FORMAT = 1
 KEPT = 3

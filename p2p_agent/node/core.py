@@ -5,16 +5,16 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from p2p_agent.arrays import Floats, Ints, Snapshot
+from p2p_agent.arrays import Floats, Ints, Snapshot, is_sound
+from p2p_agent.attacks.messages import misplaced
 from p2p_agent.engine import Engine
 from p2p_agent.errors import InputError
 from p2p_agent.node.checkpoints import whole_since
-from p2p_agent.oracles.forgery import misplaced
 from p2p_agent.protocol import leaps, wire
 from p2p_agent.protocol.barrier import Barrier
 from p2p_agent.protocol.events import Event, Outcome, is_milestone
 from p2p_agent.protocol.links import Feed
-from p2p_agent.settings.earlier import later_terms
+from p2p_agent.settings.migrations import later_terms
 from p2p_agent.settings.peers import Peers
 
 _NOBODY: frozenset[int] = frozenset()
@@ -133,7 +133,7 @@ class Core:
                     f"{self._peers.called(agents)} got no usable gradient ({count} so far): {why}"
                 )
                 barrier.events.append(Event("fault", agents, text))
-        if not wire.is_sound(engine.neighborhood.own.ravel()):
+        if not is_sound(engine.neighborhood.own.ravel()):
             barrier.end(Outcome.DIVERGED, now)
             return
         values, precision = engine.neighborhood.values, self._precision

@@ -6,8 +6,8 @@ from itertools import count
 from pathlib import Path
 
 from p2p_agent.errors import InputError
-from p2p_agent.settings.ids import format_ids
-from p2p_agent.settings.peers import digest
+from p2p_agent.files.schema import digest
+from p2p_agent.graphs.ids import format_ids
 
 
 def default_folder(peers_file: Path, agents: Sequence[int], resume: bool) -> Path:

@@ -4,9 +4,9 @@ from collections.abc import Collection
 from typing import Any
 
 from p2p_agent.arrays import Floats, Ints
-from p2p_agent.model.base import Model
-from p2p_agent.model.consensus import consensus
-from p2p_agent.oracles.problem import Problem
+from p2p_agent.problems.consensus import consensus
+from p2p_agent.problems.model import Model
+from p2p_agent.problems.oracle import Problem
 
 
 def own_model(

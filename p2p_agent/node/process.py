@@ -13,7 +13,7 @@ from typing import NoReturn
 import click
 
 from p2p_agent.errors import InputError, RunError
-from p2p_agent.wording import printable
+from p2p_agent.quoting import printable
 
 PARENT = "P2P_AGENT_PARENT"
 """A launcher sets this to its process id, and the node ends when that process does."""

@@ -8,17 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from p2p_agent import warned
-from p2p_agent.data import account
-from p2p_agent.estimates import Rows
-from p2p_agent.files.estimates import Writer
+from p2p_agent import input_warnings
+from p2p_agent.limits import MAX_ROUNDS
 from p2p_agent.node.core import Core
+from p2p_agent.problems.field.estimates import Rows, Writer
+from p2p_agent.problems.supervised import tallies
 from p2p_agent.protocol import wire
 from p2p_agent.protocol.events import Event
-from p2p_agent.settings.limits import MAX_ROUNDS
+from p2p_agent.quoting import printable
 from p2p_agent.settings.peers import Peers
 from p2p_agent.transport.telemetry import SAMPLE_BYTES, Telemetry, run_tag
-from p2p_agent.wording import printable
 
 _PROGRESS_RATE = 30  # reports a second from all nodes together, within `progress_s`'s bounds
 _LOG_S = 2.0
@@ -77,12 +76,12 @@ class Reporter:
         names = {str(agent): peers.names[agent] for agent in self._agents if agent in peers.names}
         if (data := self._core.engine.problem.data) is None:
             return {"names": names}
-        warnings = [*warnings, *account.warnings(peers, data)]
-        warned.say(warnings)
-        sites = [s for s in account.rows(data, peers.names) if s["agent"] in (None, *self._agents)]
+        warnings = [*warnings, *tallies.warnings(peers, data)]
+        input_warnings.say(warnings)
+        sites = [s for s in tallies.rows(data, peers.names) if s["agent"] in (None, *self._agents)]
         for site in sites:
             whose = f" of {site['site']}" if site["site"] else ""
-            self.log(f"rows{whose}: {account.in_words(site)}")
+            self.log(f"rows{whose}: {tallies.in_words(site)}")
         for text in warnings * alone:
             self._notify(Event("warning", self._agents, text))
         return {"names": names, "rows": sites, "warnings": warnings}

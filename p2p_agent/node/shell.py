@@ -15,8 +15,8 @@ from p2p_agent.node.checkpoints import Checkpoints, Corrupt
 from p2p_agent.node.core import Core
 from p2p_agent.node.reporter import Reporter
 from p2p_agent.protocol import wire
-from p2p_agent.protocol.agreement import Agreement
 from p2p_agent.protocol.events import Event, is_milestone
+from p2p_agent.protocol.gather import Agreement
 from p2p_agent.settings.peers import Peers
 from p2p_agent.transport.mesh import Mesh
 

@@ -1,8 +1,8 @@
 """From a `[problem]` table to its problem."""
 
-from p2p_agent.oracles.measurement import quadratic, sensing
-from p2p_agent.oracles.problem import Block, Problem, Tampering
-from p2p_agent.settings.field import FieldSettings
+from p2p_agent.problems.field.kind import FieldSettings
+from p2p_agent.problems.oracle import Block, Problem, Tampering
+from p2p_agent.problems.synthetic.oracle import quadratic, sensing
 from p2p_agent.settings.problems import (
     AnyProblem,
     LearningSettings,
@@ -23,18 +23,18 @@ def make_problem(settings: AnyProblem, block: Block, tampering: Tampering = INTA
         case QuadraticSettings():
             return quadratic(settings, block, tampering)
         case TorchSettings():
-            from p2p_agent.oracles.neural import Neural
+            from p2p_agent.problems.torch.oracle import Neural
 
             return Neural(settings, block, tampering)
         case LearningSettings():
-            from p2p_agent.oracles.learning import Learning
+            from p2p_agent.problems.glm.oracle import Learning
 
             return Learning(settings, block, tampering)
         case FieldSettings():
-            from p2p_agent.oracles.field import Field
+            from p2p_agent.problems.field.oracle import Field
 
             return Field(settings, block)
         case PythonSettings():
-            from p2p_agent.oracles.user import UserProblem
+            from p2p_agent.user_code.functions import UserProblem
 
             return UserProblem(settings, block)

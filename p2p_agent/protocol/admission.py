@@ -2,11 +2,11 @@
 
 from collections.abc import Iterable, Mapping
 
+from p2p_agent.files.schema import digest
+from p2p_agent.graphs.ids import name_agents
 from p2p_agent.protocol import wire
 from p2p_agent.protocol.links import Link
 from p2p_agent.protocol.wire import Piece, Rejected, Status, Values
-from p2p_agent.settings.ids import name_agents
-from p2p_agent.settings.peers import digest
 
 
 class Admission:

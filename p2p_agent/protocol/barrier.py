@@ -4,15 +4,15 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 
 from p2p_agent.arrays import Floats
+from p2p_agent.graphs.ids import name_agents
 from p2p_agent.protocol import wire
 from p2p_agent.protocol.admission import Admission
 from p2p_agent.protocol.dispatch import Dispatch
 from p2p_agent.protocol.events import Drops, Event, Outcome
 from p2p_agent.protocol.links import WINDOW, Feed, Link, eccentricity, plan_links
 from p2p_agent.protocol.meeting import Meeting
-from p2p_agent.protocol.patience import Patience, outnumber
+from p2p_agent.protocol.trust import Patience, outnumber
 from p2p_agent.protocol.wire import LABEL_BYTES, Arrival, OtherVersion, Piece, Raw, Rejected, Status
-from p2p_agent.settings.ids import name_agents
 from p2p_agent.settings.peers import Peers
 
 ALONE_PATIENCE = 6  # silence timeouts for which an agent with no neighbor left waits for one

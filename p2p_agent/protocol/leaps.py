@@ -6,7 +6,7 @@ import numpy as np
 
 from p2p_agent.arrays import Floats
 from p2p_agent.protocol.links import Link
-from p2p_agent.protocol.patience import outnumber
+from p2p_agent.protocol.trust import outnumber
 
 Told = Mapping[int, Floats]
 """Neighbors' rows, by agent."""

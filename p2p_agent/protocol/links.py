@@ -5,8 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from p2p_agent.arrays import Floats, Precision
+from p2p_agent.graphs.distances import hops_from
 from p2p_agent.protocol import wire
-from p2p_agent.settings.peers import Peers, hops_from
+from p2p_agent.settings.peers import Peers
 
 WINDOW = 2  # rounds ahead for which values are kept
 

@@ -15,14 +15,13 @@ from typing import NamedTuple, get_args, get_origin
 import msgpack
 import numpy as np
 
-from p2p_agent.arrays import DOUBLE, Floats, Ints, Precision
+from p2p_agent.arrays import DOUBLE, Floats, Ints, Precision, is_sound
 
 VERSION = 2
 LABEL_BYTES = 24
 HEADER_BYTES = LABEL_BYTES + 8  # with the round
 MAX_TEXT = 4096
 MAX_BLANK_BYTES = 8 * 2**20
-MAX_SQUARED_NORM = 1e200  # values past this count as non-finite: mixing them could overflow
 
 Raw = bytes | memoryview
 Arrival = tuple[str | None, bytes]
@@ -272,11 +271,6 @@ def unpack_floats(data: Raw, count: int, precision: Precision = DOUBLE) -> Float
 def misfit(data: Raw, size: int) -> Rejected:
     """For bytes that should have been `size` long."""
     return Rejected("oversized" if len(data) > size else "malformed")
-
-
-def is_sound(values: Floats) -> bool:
-    """Whether these are finite, and their sum of squares too. `values` is flat."""
-    return float(values.dot(values)) < MAX_SQUARED_NORM
 
 
 def pack_ids(ids: Iterable[int]) -> bytes:

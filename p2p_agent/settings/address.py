@@ -7,8 +7,8 @@ import string
 from pathlib import Path
 from typing import Annotated, NamedTuple
 
-from p2p_agent.settings.reading import beside_file
-from p2p_agent.settings.table import after
+from p2p_agent.files.schema import after
+from p2p_agent.files.toml import beside_file
 
 _MAX_IPC_BYTES = 100
 _Z85 = string.digits + string.ascii_letters + ".-:+=^!/*?&<>()[]{}@%$#"

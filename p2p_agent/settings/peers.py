@@ -1,8 +1,7 @@
 """The peers file: all that a node reads."""
 
-import hashlib
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Self
@@ -10,40 +9,17 @@ from typing import Annotated, Self
 from pydantic import Field
 
 from p2p_agent.errors import InputError
+from p2p_agent.files.schema import AgentId, Schema, digest
+from p2p_agent.files.toml import read_toml, validate
+from p2p_agent.graphs.distances import Graph, check_connected
+from p2p_agent.graphs.ids import name_agents
+from p2p_agent.limits import MAX_AGENTS, MAX_EDGES
 from p2p_agent.settings.address import Address, PublicKey, is_local
-from p2p_agent.settings.earlier import as_begun, later_keys
-from p2p_agent.settings.ids import name_agents
-from p2p_agent.settings.limits import MAX_AGENTS, MAX_EDGES
-from p2p_agent.settings.reading import read_toml, validate
-from p2p_agent.settings.run import Graph, RunSettings
-from p2p_agent.settings.table import AgentId, Table
+from p2p_agent.settings.migrations import as_begun, later_keys
+from p2p_agent.settings.run import RunSettings
 
 
-def digest(content: object) -> str:
-    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:12]
-
-
-def hops_from(graph: Mapping[int, Iterable[int]], sources: Iterable[int]) -> dict[int, int]:
-    """The distance to every vertex that can be reached."""
-    hops = dict.fromkeys(sources, 0)
-    queue = list(hops)
-    for vertex in queue:
-        for neighbor in graph[vertex]:
-            if neighbor not in hops:
-                hops[neighbor] = hops[vertex] + 1
-                queue.append(neighbor)
-    return hops
-
-
-def check_connected(graph: Graph) -> None:
-    first = next(iter(graph))
-    if apart := set(graph).difference(hops_from(graph, [first])):
-        raise ValueError(
-            f"the graph is disconnected: no path leads from agent {first} to {name_agents(apart)}"
-        )
-
-
-class Peer(Table):
+class Peer(Schema):
     id: AgentId
     address: Address
     neighbors: list[AgentId] = []

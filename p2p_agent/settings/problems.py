@@ -6,12 +6,12 @@ from typing import Annotated, Any, ClassVar, Literal
 from pydantic import Field, model_validator
 
 from p2p_agent.arrays import SINGLE, Precision
-from p2p_agent.settings.code import CodeReference, resolve_reference
-from p2p_agent.settings.data import DataSettings
-from p2p_agent.settings.field import FieldSettings
-from p2p_agent.settings.limits import MAX_DIMENSION
-from p2p_agent.settings.problem_base import ProblemSettings
-from p2p_agent.settings.table import Count, NonNegative, Positive, after
+from p2p_agent.data.settings import DataSettings
+from p2p_agent.files.schema import Count, NonNegative, Positive, after
+from p2p_agent.limits import MAX_DIMENSION
+from p2p_agent.problems.field.kind import FieldSettings
+from p2p_agent.problems.kind import ProblemSettings
+from p2p_agent.user_code.references import CodeReference, resolve_reference
 
 Dimension = Annotated[int, Field(ge=1, le=MAX_DIMENSION)]
 

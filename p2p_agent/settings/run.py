@@ -1,21 +1,17 @@
 """What topology files and peers files have in common."""
 
-from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Literal
 
 from pydantic import Field
 
-from p2p_agent.settings.algorithms import AlgorithmTable, ClipVrgSettings
-from p2p_agent.settings.attacks import AnyAttack
-from p2p_agent.settings.limits import MAX_ROUNDS
+from p2p_agent.algorithms.settings import AlgorithmTable, ClipVrgSettings
+from p2p_agent.attacks.settings import AnyAttack
+from p2p_agent.files.schema import Count, Schema, after, by_kind
+from p2p_agent.limits import MAX_ROUNDS
 from p2p_agent.settings.problems import AnyProblem
-from p2p_agent.settings.table import Count, Table, after, by_kind
 
 FORMAT = 1
-
-Graph = Mapping[int, Sequence[int]]
-"""Each agent's neighbors. Agents and neighbors are both in ascending order."""
 
 Seconds = Annotated[float, Field(gt=0, le=1e6)]
 
@@ -26,14 +22,14 @@ def _known_format(version: int, _folder: Path) -> int:
     return version
 
 
-class NetworkSettings(Table):
+class NetworkSettings(Schema):
     startup_timeout_s: Seconds = 60.0
     silence_timeout_s: Seconds = 10.0
     on_silence: Literal["continue", "stop"] = "continue"
     min_round_s: Annotated[float, Field(ge=0, le=1e6)] = 0.0
 
 
-class RunSettings(Table):
+class RunSettings(Schema):
     format: Annotated[int, after(_known_format)] = FORMAT
     name: Annotated[str, Field(max_length=200)] | None = None
     rounds: Annotated[int, Field(ge=1, le=MAX_ROUNDS)]

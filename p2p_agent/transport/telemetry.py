@@ -4,8 +4,9 @@ import math
 import time
 from collections import deque
 
+from p2p_agent.files.schema import digest
 from p2p_agent.protocol import wire
-from p2p_agent.settings.peers import Peers, digest
+from p2p_agent.settings.peers import Peers
 from p2p_agent.transport.keys import Key
 from p2p_agent.transport.outlet import Outlet
 from p2p_agent.transport.sockets import Context, queue_length

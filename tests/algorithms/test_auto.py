@@ -6,10 +6,11 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from p2p_agent.algorithms import schedules, voting
+from p2p_agent.algorithms import gossip
 from p2p_agent.algorithms.algorithm import RULES
+from p2p_agent.algorithms.schedules import automatic
 from p2p_agent.engine import Engine
-from p2p_agent.settings.reading import validate
+from p2p_agent.files.toml import validate
 from p2p_agent.settings.run import RunSettings
 
 
@@ -115,7 +116,7 @@ def test_the_scale_of_the_gradients_does_not_matter(scale):
 
 
 def test_huge_gradients_are_found_in_time_also_when_the_loss_saturates():
-    engine = advance(build(users("huge and saturating"), [attack("stealth")]), voting.WARM_UP + 1)
+    engine = advance(build(users("huge and saturating"), [attack("stealth")]), gossip.WARM_UP + 1)
     np.testing.assert_allclose(np.log10(engine.readings()["step"]), -6, atol=0.7)
 
 
@@ -147,7 +148,7 @@ def test_liars_on_a_star_cannot_raise_their_own_threshold(monkeypatch):
         return error(advance(build(NOISY, liars, star, quarantine=False), 300))
 
     assert run() < 0.3
-    monkeypatch.setattr(voting.Votes, "mix", lambda _, near, rule: rule(near))
+    monkeypatch.setattr(gossip.Votes, "mix", lambda _, near, rule: rule(near))
     assert run() > 1
 
 
@@ -163,7 +164,7 @@ def test_a_burst_of_lies_is_forgotten(monkeypatch):
         return advance(build(attacks=[burst]), 120).readings()["norm"].max()
 
     assert longest() < 3
-    monkeypatch.setattr(schedules, "_STALE", np.inf)
+    monkeypatch.setattr(automatic, "_STALE", np.inf)
     assert longest() > 1e100
 
 

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from orchestrator.experiments.simulation import simulate
 from orchestrator.metrics import Evaluator
-from orchestrator.study.simulation import simulate
 from orchestrator.topology.network import load_network
+from p2p_agent.attacks.oracle import Oracle
 from p2p_agent.engine import Engine
-from p2p_agent.oracles.oracle import Oracle
-from p2p_agent.oracles.problem import Block
+from p2p_agent.problems.oracle import Block
 from tests.harness import ROOT, SHARED, needs_shared
 from tests.networks import ALGORITHMS, ATTACKS, STEP, network, run_blocks
 

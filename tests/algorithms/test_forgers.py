@@ -7,9 +7,8 @@ from benchmarks import forgers as benchmark
 from orchestrator.metrics import Evaluator
 from p2p_agent.algorithms import mixing
 from p2p_agent.algorithms.neighborhood import Neighborhood
-from p2p_agent.arrays import DOUBLE, SINGLE, norms
+from p2p_agent.arrays import DOUBLE, SINGLE, is_sound, norms
 from p2p_agent.engine import Engine
-from p2p_agent.protocol.wire import is_sound
 from tests.harness import in_memory
 from tests.networks import network, run_blocks
 

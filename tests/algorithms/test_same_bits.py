@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import orchestrator
-from orchestrator.study.presets import ON_DATA
+from orchestrator.experiments.presets import ON_DATA
 from orchestrator.topology.network import load_network
 from p2p_agent.algorithms.algorithm import RULES
 from tests.networks import ALGORITHMS, ATTACKS, PROBLEMS, content, network, run_blocks

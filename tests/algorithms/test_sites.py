@@ -5,8 +5,9 @@ import pytest
 
 from orchestrator.metrics import Evaluator
 from orchestrator.topology.network import load_network
-from p2p_agent.algorithms import drift, widening
-from p2p_agent.data.weighting import capped, shares
+from p2p_agent.algorithms import drift
+from p2p_agent.algorithms.schedules import staged
+from p2p_agent.problems.supervised.weighting import capped, shares
 from tests.harness import ROOT, SCHEDULES, in_memory
 from tests.networks import run_blocks
 
@@ -110,7 +111,7 @@ def test_naming_a_flipper_is_what_saves_the_model(kind, tmp_path, monkeypatch):
     problem, flip = table(tmp_path, kind), {"kind": "label-flip"}
     gap, named, _ = run(problem, flip)
     assert named == [4]
-    monkeypatch.setattr("p2p_agent.algorithms.fit._READY", 10**6)
+    monkeypatch.setattr("p2p_agent.algorithms.judges.deviance._READY", 10**6)
     assert run(problem, flip)[0] > 5 * gap
 
 
@@ -126,7 +127,7 @@ def test_rows_do_not_buy_control(tmp_path, monkeypatch):
     assert shares(made.topology, counts)[4] == 0.5 and [*capped(made.topology, counts)] == [4]
     assert sum(shares(made.topology, counts).values()) == pytest.approx(1)
     assert run(problem, {"kind": "label-flip"})[1] == [4]
-    monkeypatch.setattr(widening, "BEGIN", -100)
+    monkeypatch.setattr(staged, "BEGIN", -100)
     assert run(problem | {"max_share": 1}, {"kind": "label-flip"})[1] != [4]
 
 

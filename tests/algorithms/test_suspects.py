@@ -4,7 +4,7 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from p2p_agent.algorithms import loudness
+from p2p_agent.algorithms.judges import size
 from tests.algorithms.test_auto import (
     EXACT,
     GRID,
@@ -82,8 +82,8 @@ def test_agents_with_unusual_data_are_not_named(monkeypatch):
         return [ever_named(advance(build(skewed, graph=ring, seed=seed), 400)) for seed in range(3)]
 
     assert not any(run())
-    monkeypatch.setattr(loudness, "_ERRATIC", 0)
-    monkeypatch.setattr(loudness, "_BEYOND", 0)
+    monkeypatch.setattr(size, "_ERRATIC", 0)
+    monkeypatch.setattr(size, "_BEYOND", 0)
     assert any(run())
 
 

@@ -5,13 +5,13 @@ import pytest
 
 from benchmarks import field
 from benchmarks.field import follow, inverse_distance, network_of, synthetic
-from p2p_agent.algorithms.faults import Faults
 from p2p_agent.algorithms.state import State
-from p2p_agent.data.basis import Basis
+from p2p_agent.data.places import Places
 from p2p_agent.errors import InputError
-from p2p_agent.model.field import FieldModel
-from p2p_agent.model.track import Track
-from p2p_agent.settings.field import Places
+from p2p_agent.problems.field.basis import Basis
+from p2p_agent.problems.field.faults import Faults
+from p2p_agent.problems.field.history import History
+from p2p_agent.problems.field.model import FieldModel
 from tests.harness import SHARED, needs_shared
 
 USED, HELD = slice(10, None), slice(10)
@@ -20,7 +20,7 @@ USED, HELD = slice(10, None), slice(10)
 def fit(folder, places, values, **keys):
     """The track, and the estimate at the places that are held out."""
     follow(network_of(folder, {n: c[USED] for n, c in places.items()}, values, **keys), folder)
-    track = Track(folder)
+    track = History(folder)
     return track, FieldModel.of(track).predict({n: c[HELD] for n, c in places.items()}).T
 
 

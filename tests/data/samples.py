@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from p2p_agent.data import Dataset, load
-from p2p_agent.data.dataset import Task
-from p2p_agent.settings.data import DataSettings
+from p2p_agent.data.dataset import Dataset, Task, load
+from p2p_agent.data.settings import DataSettings
 
 IMAGES = np.arange(4 * 28 * 28).reshape(4, 28, 28).astype(np.uint8)
 LABELS = np.array([2, 4, 7, 2], np.uint8)

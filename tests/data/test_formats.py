@@ -13,8 +13,8 @@ import numpy as np
 import pytest
 
 from p2p_agent.data import limits
+from p2p_agent.data.settings import Pinned
 from p2p_agent.errors import InputError
-from p2p_agent.settings.data import Pinned
 from tests.data.samples import IMAGES, LABELS, idx, idx_files, load_content, load_path, write
 from tests.harness import SHARED, needs_shared
 

@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from p2p_agent.data import load, pin
-from p2p_agent.data.joining import join, own_profiles
-from p2p_agent.data.weighting import shares
+from p2p_agent.data.dataset import load, pin
+from p2p_agent.data.sites.agreement import join, own_profiles
 from p2p_agent.errors import InputError
+from p2p_agent.files.toml import validate
+from p2p_agent.problems.supervised.weighting import shares
 from p2p_agent.settings.peers import Peers
-from p2p_agent.settings.reading import validate
 from tests.data.samples import load_content, write
 
 AGENTS = [0, 1, 2, 3]

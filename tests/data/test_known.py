@@ -9,8 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from p2p_agent.data import known_folder
-from p2p_agent.data.known import KNOWN
+from p2p_agent.data.known import KNOWN, known_folder
 from p2p_agent.errors import InputError
 from tests.data.samples import idx_files, load_path, write
 

@@ -6,11 +6,10 @@ import numpy as np
 import pytest
 import tomli_w
 
-from p2p_agent.data import Dataset, load, pin
-from p2p_agent.data.dataset import Task
+from p2p_agent.data.dataset import Dataset, Task, load, pin
+from p2p_agent.data.settings import DataSettings
 from p2p_agent.errors import InputError
-from p2p_agent.settings.data import DataSettings
-from p2p_agent.settings.reading import validate
+from p2p_agent.files.toml import validate
 from tests.data.samples import load_content, write
 
 AGENTS = [1, 2, 5]

@@ -3,11 +3,12 @@
 import numpy as np
 import pytest
 
-from p2p_agent.algorithms.clock import FIRST, periods_for
-from p2p_agent.data.readings import Source
-from p2p_agent.data.series import Readings, Series, joined
+from p2p_agent.data.places import Places
 from p2p_agent.errors import InputError
-from p2p_agent.settings.field import FieldSettings, Places
+from p2p_agent.problems.field.clock import FIRST, periods_for
+from p2p_agent.problems.field.kind import FieldSettings
+from p2p_agent.problems.field.readings.series import Readings, Series, joined
+from p2p_agent.problems.field.readings.source import Source
 
 PLACES = Places(names=["a", "007"], degrees=False, x=[0.0, 1.0], y=[0.0, 0.0])
 HEADER = "sensor,time,value\n"

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from p2p_agent import warned
-from p2p_agent.data import load
+from p2p_agent import input_warnings
+from p2p_agent.data.dataset import load
+from p2p_agent.data.settings import DataSettings
 from p2p_agent.errors import InputError
-from p2p_agent.settings.data import DataSettings
 from tests.data.samples import load_content, write
 
 GRADES = "a,label\n" + "".join(f"{row},{row % 4}\n" for row in range(8))
@@ -79,9 +79,9 @@ def test_rows_are_counted_at_the_site_that_lost_them():
 def test_a_warning_is_said_once_in_each_run_though_the_cache_answers(caplog, monkeypatch):
     settings = DataSettings(data=write("rows.csv", GRADES), classes=[0, 1])
     for _run in range(2):
-        warned.forget()
+        input_warnings.forget()
         caplog.clear()
         for _ in range(2):
             load(settings, "binary", [0], [0], 0)
         assert caplog.text.count('left out 4 rows labelled ["2", "3"]') == 1
-        monkeypatch.delattr("p2p_agent.data.prepare.prepare", raising=False)
+        monkeypatch.delattr("p2p_agent.data.building.prepare", raising=False)

@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from orchestrator.experiments.presets import attack_presets
 from orchestrator.metrics import Evaluator
-from orchestrator.study.presets import attack_presets
 from orchestrator.topology.network import load_network
 from p2p_agent.data import sparse
 from p2p_agent.errors import InputError

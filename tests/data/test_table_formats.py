@@ -20,7 +20,8 @@ from hypothesis import strategies as st
 
 from orchestrator.inputs.data import save_table
 from p2p_agent.data import limits
-from p2p_agent.data.formats import Dialect, delimited, read_table
+from p2p_agent.data.formats import Dialect, read_table
+from p2p_agent.data.formats.tables import delimited
 from p2p_agent.errors import InputError
 from tests.data.samples import load_content, load_path, write
 

@@ -4,7 +4,7 @@ import pytest
 
 from p2p_agent.errors import InputError
 from p2p_agent.files.text import read_text
-from p2p_agent.settings.reading import read_toml
+from p2p_agent.files.toml import read_toml
 from tests.data.samples import write
 
 WIDE = [f"utf-{bits}{order}" for bits in (16, 32) for order in ("", "-le", "-be")]

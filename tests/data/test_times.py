@@ -2,7 +2,7 @@ from datetime import UTC, datetime
 
 import pytest
 
-from p2p_agent.data.times import Calendar
+from p2p_agent.problems.field.readings.times import Calendar
 
 MOMENT = datetime(2024, 1, 31, 17, 5, tzinfo=UTC).timestamp()
 

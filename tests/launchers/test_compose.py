@@ -16,7 +16,7 @@ import pytest
 
 from benchmarks.field import follow, network_of, synthetic
 from orchestrator.launchers.local import reserve_port
-from p2p_agent.model.track import Track
+from p2p_agent.problems.field.history import History
 from tests.harness import ROOT, events, final, read_json, wait_for, write_toml
 from tests.launchers import projects, stand_in
 from tests.launchers.commands import local_result, orchestrate, require, sh, succeeds
@@ -256,4 +256,4 @@ def test_each_sensor_of_a_field_gets_only_its_own_readings(project, tmp_path):
     assert sensors.finish()["field"]["times"] == 10
     mounts = sensors.container("agent-1")["Mounts"]
     assert [m["Source"] for m in mounts if m["Type"] == "bind"] == [f"{tmp_path}/s1.csv"]
-    np.testing.assert_allclose(Track(sensors.run).fits(), Track(tmp_path).fits(), atol=1e-3)
+    np.testing.assert_allclose(History(sensors.run).fits(), History(tmp_path).fits(), atol=1e-3)

@@ -14,7 +14,7 @@ from orchestrator.commands.deploy import command
 from orchestrator.launchers import compose
 from orchestrator.launchers.compose_setup import prepare
 from orchestrator.launchers.user_files import UserFiles
-from orchestrator.runs import Setting
+from orchestrator.runs.starting import Setting
 from orchestrator.topology.network import load_network
 from p2p_agent.errors import InputError
 from p2p_agent.files.results import holding, write_results

@@ -1,3 +1,3 @@
-from tests.study.conftest import cli
+from tests.experiments.conftest import cli
 
 __all__ = ["cli"]

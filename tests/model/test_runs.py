@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 import orchestrator
-from orchestrator.closing import describe
 from orchestrator.collector.reports import Reports
 from orchestrator.collector.verdict import judge
 from orchestrator.metrics import Evaluator
+from orchestrator.runs.outcome_text import describe
 from orchestrator.topology.network import load_network
 from tests.harness import read_json, wait_for, write_toml
 from tests.model.tables import learning, shops

@@ -7,7 +7,7 @@ import pytest
 from click.testing import CliRunner
 
 from orchestrator.commands import paper, report
-from orchestrator.monitor.overlay import read_runs
+from orchestrator.monitor.reading.overlay import read_runs
 from p2p_agent.errors import InputError
 from tests.monitor.folders import HOSTILE, write_run
 

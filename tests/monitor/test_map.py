@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import orchestrator
-from orchestrator.monitor.overlay import read_runs
+from orchestrator.monitor.reading.overlay import read_runs
 from orchestrator.monitor.report import report
 
 expect = pytest.importorskip("playwright.sync_api").expect

@@ -6,7 +6,7 @@ import time
 
 import pytest
 
-from orchestrator.monitor.overlay import read_runs
+from orchestrator.monitor.reading.overlay import read_runs
 from orchestrator.monitor.report import report
 from tests.harness import topology, wait_for, write_toml
 from tests.monitor.folders import HOSTILE, SHOWN, node, write_metrics, write_run, write_status

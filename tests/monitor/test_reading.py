@@ -9,12 +9,13 @@ import numpy as np
 import pytest
 from scipy.spatial import KDTree
 
-from orchestrator.monitor import history, layout
-from orchestrator.monitor.curves import read_curves
-from orchestrator.monitor.events import Tail, condensed
-from orchestrator.monitor.members import Member
-from orchestrator.monitor.status import Status, read_status
-from orchestrator.monitor.stragglers import Stragglers
+from orchestrator.monitor import layout
+from orchestrator.monitor.reading import history
+from orchestrator.monitor.reading.curves import read_curves
+from orchestrator.monitor.reading.events import Tail, condensed
+from orchestrator.monitor.reading.members import Member
+from orchestrator.monitor.reading.status import RunStatus, read_status
+from orchestrator.monitor.reading.stragglers import Stragglers
 from orchestrator.monitor.web.feed import Feed
 from tests.monitor.folders import add_event, node, status, write_history, write_metrics, write_run
 
@@ -99,7 +100,7 @@ def test_a_summary_stands_in_for_a_missing_status(tmp_path):
 
 
 def blamed(nodes, pace_s=0.0, **changes):
-    found = Stragglers(lambda: pace_s).find(Status.model_validate(status(nodes, **changes)))
+    found = Stragglers(lambda: pace_s).find(RunStatus.model_validate(status(nodes, **changes)))
     return [straggler.node.agents for straggler in found]
 
 

@@ -15,8 +15,8 @@ from rich.console import Console
 
 from orchestrator.commands import run, watch
 from orchestrator.monitor.plain import Plain
+from orchestrator.monitor.reading.watcher import Watcher
 from orchestrator.monitor.terminal import screen
-from orchestrator.monitor.watcher import Watcher
 from p2p_agent.errors import InputError, RunError
 from tests.harness import topology, wait_for, write_toml
 from tests.monitor.folders import HOSTILE, SHOWN, add_event, node, write_run, write_status

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import orchestrator
-from tests.study.test_guide import SECTIONS, blocks
+from tests.experiments.test_guide import SECTIONS, blocks
 
 safetensors = pytest.importorskip("safetensors.torch")
 pytestmark = pytest.mark.torch

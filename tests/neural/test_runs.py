@@ -11,8 +11,8 @@ from click.testing import CliRunner
 
 import orchestrator
 from orchestrator.commands import predict
+from orchestrator.experiments.theorem import examine
 from orchestrator.launchers.user_files import UserFiles
-from orchestrator.study.theorem import examine
 from p2p_agent.errors import InputError
 from p2p_agent.node.checkpoints import decode
 from tests.harness import ROOT

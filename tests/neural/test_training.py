@@ -124,7 +124,7 @@ def test_a_buffer_that_the_model_changes_gets_a_warning(caplog):
 
 
 def test_a_file_that_seeds_as_it_is_imported_starts_alike_every_time(tmp_path):
-    from p2p_agent.model.torch_module import FlatModule
+    from p2p_agent.problems.torch.module import FlatModule
 
     code = "import torch\ntorch.manual_seed(42)\ndef make(): return torch.nn.Linear(2, 2)\n"
     (path := tmp_path / "seeding.py").write_text(code)

@@ -9,8 +9,8 @@ import orchestrator
 from benchmarks.field import follow, network_of, synthetic
 from orchestrator.topology.network import write_peers
 from p2p_agent.errors import InputError
-from p2p_agent.model.catalog import load_model
-from p2p_agent.model.track import Track
+from p2p_agent.problems.catalog import load_model
+from p2p_agent.problems.field.history import History
 from tests.harness import read_json, wait_for, write_toml
 
 TOPOLOGY = {
@@ -23,12 +23,12 @@ def expected(folder, places, values):
     """Write the field's files, and run it in memory."""
     (memory := folder / "memory").mkdir()
     follow(network := network_of(folder, places, values), memory)
-    return network, Track(memory)
+    return network, History(memory)
 
 
 def times_in(folder):
     try:
-        track = Track(folder)
+        track = History(folder)
     except InputError:
         return 0
     return np.isfinite(track.fits()).all(axis=(0, 1)).sum() * (len(track.sensors) == 6)
@@ -53,7 +53,7 @@ def test_nodes_with_only_their_own_readings_give_the_same_bits_to_a_collector(tm
     for process in processes:
         process.finish()
 
-    np.testing.assert_array_equal(Track(tmp_path / "run").fits(), track.fits())
+    np.testing.assert_array_equal(History(tmp_path / "run").fits(), track.fits())
     assert load_model(tmp_path / "out1").times == track.labels == [*map(str, range(12))]
     spawn.orchestrator("predict", "run/model.json", "places.csv", "--out", "p.csv").finish()
     rows = [*csv.DictReader((tmp_path / "p.csv").read_text().splitlines())]
@@ -93,4 +93,4 @@ def test_a_growing_file_is_followed_across_a_stop_and_past_a_dead_sensor(tmp_pat
     wait_for(lambda: times_in(run) == 12)
     process.send_signal(signal.SIGINT)
     process.finish(130)
-    np.testing.assert_array_equal(Track(run).fits(), track.fits())
+    np.testing.assert_array_equal(History(run).fits(), track.fits())

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import orchestrator
-from orchestrator.closing import describe
+from orchestrator.runs.outcome_text import describe
 from orchestrator.topology.network import load_network
 from p2p_agent.errors import InputError
 from tests.harness import in_memory, read_json, wait_for

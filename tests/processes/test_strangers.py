@@ -11,10 +11,11 @@ import pytest
 import zmq
 
 from p2p_agent.engine import Engine
+from p2p_agent.files.schema import digest
 from p2p_agent.node.core import terms
 from p2p_agent.protocol import wire
 from p2p_agent.settings.address import parse_address
-from p2p_agent.settings.peers import digest, read_peers
+from p2p_agent.settings.peers import read_peers
 from p2p_agent.transport.keys import new_key, read_key, write_key
 from p2p_agent.transport.telemetry import run_tag
 from tests.harness import KEYLESS_GREETING, events, final, read_json, topology, wait_for

@@ -5,10 +5,10 @@ import itertools
 import random
 from pathlib import Path
 
-from p2p_agent.protocol import agreement, wire
-from p2p_agent.protocol.agreement import SETTLED, Agreement, entry_of
+from p2p_agent.files.toml import validate
+from p2p_agent.protocol import gather, wire
+from p2p_agent.protocol.gather import SETTLED, Agreement, entry_of
 from p2p_agent.settings.peers import Peers
-from p2p_agent.settings.reading import validate
 
 STARTUP_S = 6
 FAULTS = ["none", "absent", "straggler", "late", "restart", "amnesia", "liar"]
@@ -110,7 +110,7 @@ def _liar(sites):
             extract = wire.Extract(message.run, 0, entries[-1].digest, 0, forged)
             if rng.random() < 0.5:
                 return wire.encode(extract)
-        listing = b"".join(agreement._ENTRY.pack(*entry) for entry in entries)
+        listing = b"".join(gather._ENTRY.pack(*entry) for entry in entries)
         depth = message.depth if lie == "hearsay" else SETTLED
         return wire.encode(message._replace(listing=listing, depth=depth))
 

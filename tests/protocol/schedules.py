@@ -17,9 +17,9 @@ import numpy as np
 
 from p2p_agent.algorithms.neighborhood import metropolis
 from p2p_agent.engine import Engine
+from p2p_agent.files.toml import validate
 from p2p_agent.protocol.events import Outcome
 from p2p_agent.settings.peers import Peers
-from p2p_agent.settings.reading import validate
 from tests.protocol.agreeing import agreeing
 from tests.protocol.liars import LIES, Liar
 from tests.protocol.toy import Toy

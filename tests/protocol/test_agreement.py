@@ -1,7 +1,7 @@
 import pytest
 
 from p2p_agent.protocol import wire
-from p2p_agent.protocol.agreement import SETTLED, Agreement
+from p2p_agent.protocol.gather import SETTLED, Agreement
 from tests.protocol.agreeing import FAULTS, Sites, agreeing
 
 

@@ -3,9 +3,9 @@
 import pytest
 
 from orchestrator.topology.graphs import Ring
-from p2p_agent.protocol import agreement, wire
-from p2p_agent.protocol.agreement import SETTLED, VOID, entry_of
-from p2p_agent.protocol.testimony import doubted
+from p2p_agent.protocol import gather, wire
+from p2p_agent.protocol.gather import SETTLED, VOID, entry_of
+from p2p_agent.protocol.witnesses import doubted
 from tests.protocol.agreeing import STARTUP_S, Sites
 
 LIES = ["two-faced", "fickle", "hearsay", "settled", "unconfirmed", "empty promise"]
@@ -29,7 +29,7 @@ def forger(sites, liar, lie):
         if forged and lie != "empty promise" and rng.random() < 0.5:
             return wire.encode(wire.Extract(message.run, liar, forged[liar].digest, 0, tale))
         entries = {entry.agent: entry for entry in sites.nodes[liar].listing} | forged
-        listing = b"".join(agreement._ENTRY.pack(*entries[i]) for i in sorted(entries))
+        listing = b"".join(gather._ENTRY.pack(*entries[i]) for i in sorted(entries))
         depth = {"settled": SETTLED, "unconfirmed": 0}.get(lie, message.depth)
         return wire.encode(message._replace(listing=listing, depth=depth))
 

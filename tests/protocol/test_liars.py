@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from p2p_agent.protocol import leaps, patience
+from p2p_agent.protocol import leaps, trust
 from p2p_agent.protocol.barrier import Barrier
 from p2p_agent.protocol.events import Outcome
 from tests.protocol import schedules
@@ -85,7 +85,7 @@ def test_the_neighbors_of_one_that_sends_no_values_wait_for_it_together_and_ever
 
 def test_a_neighbor_that_spends_all_its_credit_in_each_round_gets_no_more():
     link, now, step_s, silence_s = barrier_of(0).links[0], 0.0, 0.02, 10
-    waits = patience.Patience([link], 9, silence_s, now, lambda *_: None)
+    waits = trust.Patience([link], 9, silence_s, now, lambda *_: None)
     for _ in range(1000):
         now += step_s
         waits.earn(now)
@@ -114,7 +114,7 @@ def test_an_honest_node_that_is_late_at_the_end_still_finishes(step_s, on_silenc
 
 
 @pytest.mark.parametrize(
-    ("owner", "defence"), [(patience.Patience, "last_call"), (Barrier, "_may_leave")]
+    ("owner", "defence"), [(trust.Patience, "last_call"), (Barrier, "_may_leave")]
 )
 def test_control_it_takes_those_that_have_finished_for_lost(monkeypatch, owner, defence):
     monkeypatch.setattr(owner, defence, lambda *_: False)

@@ -8,11 +8,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from p2p_agent.files.toml import validate
 from p2p_agent.protocol import wire
 from p2p_agent.protocol.barrier import Barrier
 from p2p_agent.protocol.events import Outcome
 from p2p_agent.settings.peers import Peers
-from p2p_agent.settings.reading import validate
 
 ROWS = wire.pack_floats(np.ones(3))
 fuzz = settings(derandomize=True, database=None, deadline=None, max_examples=300)

@@ -7,6 +7,7 @@ from heapq import heappop, heappush
 
 import numpy as np
 
+from p2p_agent.arrays import is_sound
 from p2p_agent.node import checkpoints
 from p2p_agent.node.core import Core
 from p2p_agent.protocol import wire
@@ -141,7 +142,7 @@ class Node:
             for agent, row in zip(link.receives, rows, strict=True):
                 assert row in world.posted[agent, t], "mixed what was not sent"
         if core.advance(world.now):
-            assert barrier.round > t and wire.is_sound(core.engine.neighborhood.own.ravel())
+            assert barrier.round > t and is_sound(core.engine.neighborhood.own.ravel())
             self.gap = gap if ready else barrier.round - 1
             if not ready:
                 world.assert_among_honest(core.engine.neighborhood.own)

@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 
 from orchestrator.topology.network import load_network
+from tests.experiments.conftest import cli
 from tests.harness import SHARED, in_memory, needs_shared
 from tests.model.tables import shops
-from tests.study.conftest import cli
 
 __all__ = ["cli"]
 

@@ -4,10 +4,10 @@ from typing import Any
 import pytest
 
 from orchestrator.topology.network import load_network
+from p2p_agent.algorithms.settings import Schedule
 from p2p_agent.errors import InputError
-from p2p_agent.settings.algorithms import Schedule
-from p2p_agent.settings.idle import check_partition, idle_keys
 from p2p_agent.settings.peers import read_peers
+from p2p_agent.settings.unused_keys import check_partition, idle_keys
 
 TOPOLOGY = {
     "rounds": 100,

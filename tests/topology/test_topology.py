@@ -4,12 +4,12 @@ from pathlib import Path
 
 import pytest
 
-from orchestrator.shipped import examples
+from orchestrator.init.examples import examples
 from orchestrator.topology.file import parse_changes, read_topology
 from orchestrator.topology.network import dump_peers, load_network
 from orchestrator.topology.placement import place
 from p2p_agent.errors import InputError
-from p2p_agent.settings.ids import format_ids, parse_ids
+from p2p_agent.graphs.ids import format_ids, parse_ids
 from p2p_agent.settings.peers import read_peers
 from p2p_agent.transport.keys import new_key
 from tests.harness import topology, write_toml

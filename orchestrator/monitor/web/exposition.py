@@ -8,8 +8,8 @@ from prometheus_client import CollectorRegistry, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, InfoMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from orchestrator.monitor.curves import TITLES
-from orchestrator.monitor.watcher import Watcher
+from orchestrator.monitor.reading.curves import TITLES
+from orchestrator.monitor.reading.watcher import Watcher
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 _MAX_LABELLED = 1000  # agents or nodes; past that, a series for each would swamp a Prometheus

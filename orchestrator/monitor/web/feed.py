@@ -11,11 +11,12 @@ from typing import Any
 
 from pydantic_core import to_json
 
-from orchestrator.monitor import history, layout
-from orchestrator.monitor.curves import TITLES, headline, read_curves
-from orchestrator.monitor.events import condensed
-from orchestrator.monitor.status import Status
-from orchestrator.monitor.watcher import Watcher, stamp
+from orchestrator.monitor import layout
+from orchestrator.monitor.reading import history
+from orchestrator.monitor.reading.curves import TITLES, headline, read_curves
+from orchestrator.monitor.reading.events import condensed
+from orchestrator.monitor.reading.status import RunStatus
+from orchestrator.monitor.reading.watcher import Watcher, stamp
 
 TICK_S = 0.25
 _SLOW_PARTS_S = 0.8
@@ -28,7 +29,7 @@ _MAX_LISTED = 40
 def overview(watcher: Watcher) -> dict[str, Any]:
     """`status.json`, and what the views make of it."""
     status = watcher.status
-    return {name: getattr(status, name) for name in Status.model_fields} | {
+    return {name: getattr(status, name) for name in RunStatus.model_fields} | {
         "stale_s": status.stale_s,
         "holding_up": sorted(
             agent for straggler in watcher.stragglers for agent in straggler.node.agents

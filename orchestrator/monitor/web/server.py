@@ -10,12 +10,12 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 from pydantic_core import to_json
 
-from orchestrator.monitor import history
-from orchestrator.monitor.field_map import field_map
+from orchestrator.monitor.reading import history
 from orchestrator.monitor.web.assets import STATIC, content_policy, plotly_script
 from orchestrator.monitor.web.feed import TICK_S, Feed, overview
 from orchestrator.monitor.web.listener import Listener
 from p2p_agent.errors import InputError
+from p2p_agent.problems.field.map import field_map
 
 MAX_VIEWERS = 64
 _STALLED_S = 30.0  # after which a viewer that reads nothing is hung up on

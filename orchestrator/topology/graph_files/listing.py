@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from p2p_agent.settings.limits import MAX_AGENTS, MAX_EDGES
+from p2p_agent.limits import MAX_AGENTS, MAX_EDGES
 
 NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 COLOR = re.compile(r"\x1b\[[\d;]*m")  # in text that was copied from a terminal

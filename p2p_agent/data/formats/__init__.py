@@ -14,12 +14,12 @@ from p2p_agent.data.formats.dialect import Dialect
 from p2p_agent.data.formats.unpack import unpack
 from p2p_agent.data.known import KNOWN, image_files
 from p2p_agent.data.rows import Rows
+from p2p_agent.data.settings import DataSettings
 from p2p_agent.errors import InputError
 from p2p_agent.files.text import decode
-from p2p_agent.settings.data import DataSettings
 
 if TYPE_CHECKING:
-    from p2p_agent.data.formats.table import Table
+    from p2p_agent.data.formats.tables.table import Table
 
 __all__ = ["Dialect", "open_data", "read", "read_table"]
 
@@ -72,7 +72,7 @@ def read_table(
     if isinstance(source, str | os.PathLike):
         path = Path(source)
         return _table(path, _decoded(path, unpack(path), dialect), expect, dialect)
-    from p2p_agent.data.formats import frames, parquet
+    from p2p_agent.data.formats.tables import frames, parquet
 
     name = Path("the table")
     return parquet.from_arrow(name, frames.to_arrow(name, source), dialect)
@@ -150,19 +150,19 @@ def _table(
     path: Path, content: str | bytes, expect: Sequence[str] | None, dialect: Dialect
 ) -> "Table":
     if isinstance(content, str):
-        from p2p_agent.data.formats import delimited, json_lines
+        from p2p_agent.data.formats.tables import delimited, json_lines
 
         named = path.suffix in (".jsonl", ".ndjson") and "{" in content
         if named or (_JSON.match(content) and not dialect.delimiter):
             return json_lines.read(path, content, dialect)
         return delimited.read(path, content, expect, dialect)
     if content.startswith(_PARQUET):
-        from p2p_agent.data.formats import parquet
+        from p2p_agent.data.formats.tables import parquet
 
         return parquet.read(path, content, dialect)
     if not _is_workbook(content):
         raise InputError(f"{path}: a zip archive, but not an xlsx workbook")
-    from p2p_agent.data.formats import workbook
+    from p2p_agent.data.formats.tables import workbook
 
     return workbook.read(path, content, expect, dialect)
 

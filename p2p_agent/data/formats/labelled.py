@@ -8,12 +8,13 @@ import numpy as np
 
 from p2p_agent.arrays import Floats
 from p2p_agent.data import limits
-from p2p_agent.data.formats.header import Expected
-from p2p_agent.data.formats.numbers import MISSING, NotANumber, readings
-from p2p_agent.data.formats.table import Table
-from p2p_agent.data.rows import NUMBER, Column, Rows, fold, listing
+from p2p_agent.data.formats.tables.header import Expected
+from p2p_agent.data.formats.tables.numbers import MISSING, NotANumber, readings
+from p2p_agent.data.formats.tables.table import Table
+from p2p_agent.data.rows import NUMBER, Column, Rows, fold
+from p2p_agent.data.settings import DataSettings
 from p2p_agent.errors import InputError
-from p2p_agent.settings.data import DataSettings
+from p2p_agent.quoting import listing
 
 log = logging.getLogger(__name__)
 

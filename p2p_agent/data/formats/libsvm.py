@@ -11,8 +11,8 @@ from scipy.sparse import csr_array
 from p2p_agent.data.formats.unpack import pieces
 from p2p_agent.data.limits import check_shape
 from p2p_agent.data.rows import NUMBER, Column, Rows, fold
+from p2p_agent.data.settings import DataSettings
 from p2p_agent.errors import InputError
-from p2p_agent.settings.data import DataSettings
 
 log = logging.getLogger(__name__)
 

@@ -15,9 +15,10 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from p2p_agent.data.limits import check_shape, check_unpacked
-from p2p_agent.data.rows import Column, Rows, fold, listing, spell
+from p2p_agent.data.rows import Column, Rows, fold, spell
+from p2p_agent.data.settings import DataSettings
 from p2p_agent.errors import InputError
-from p2p_agent.settings.data import DataSettings
+from p2p_agent.quoting import listing
 
 _TRAINING = [
     ("x_train", "y_train"),

@@ -1,0 +1,194 @@
+"""Holds a topology against the assumptions of Theorem 1 in Yu and Kar, arXiv:2210.15821."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+import networkx as nx
+
+from orchestrator.experiments.conditioning import Conditioning, conditioning
+from orchestrator.experiments.spectrum import mixing_matrix, spectral_gap
+from orchestrator.metrics import attacked_agents
+from orchestrator.topology.network import Network
+from p2p_agent.algorithms.breakdown import proved_forgers
+from p2p_agent.algorithms.settings import AnyAlgorithm, ClipVrgSettings, Schedule
+from p2p_agent.attacks.messages import forges
+from p2p_agent.attacks.oracle import check_attacks
+from p2p_agent.graphs.laplacian import connectivity
+from p2p_agent.settings.problems import AnyProblem, LearningSettings, PythonSettings
+
+_ROUNDING = 1e-3  # so that 0.667 stands for 2/3
+
+
+@dataclass(frozen=True)
+class Condition:
+    holds: bool | None  # None if it cannot be known
+    words: str
+
+
+@dataclass(frozen=True)
+class Findings:
+    """The fields are the keys of `check --json`."""
+
+    verdict: Literal["inside", "outside", "unknown"]
+    conditions: dict[str, Condition]
+    agents: int
+    edges: int
+    dimension: int
+    spectral_gap: float
+    spectral_gap_settled: bool  # if not, the true gap is smaller
+    cut_agents: list[int]
+    attacked: list[int]
+    attacked_share: float
+    tolerated_share: float | None
+    tolerated_share_summed: float | None
+    kappa: float | None
+    kappa_summed: float | None
+    smoothness: float | None
+    strong_convexity: float | None
+    connectivity: float  # the second eigenvalue of the graph's Laplacian
+    proved_forgers: int
+
+
+_FIELD = {
+    "schedules": Condition(False, "A field's schedules do not decay, so that it can move."),
+    "convexity": Condition(None, "Each sensor's loss is convex and smooth, but changes with time."),
+    "minimizer": Condition(False, "The sensors' readings differ, and so do their minimizers."),
+}
+
+
+def examine(network: Network) -> Findings:
+    topology, graph = network.topology, network.graph
+    attacked = attacked_agents(topology, graph)
+    mixing = mixing_matrix(graph)
+    curves = conditioning(network, mixing, sorted(set(graph).difference(attacked)))
+    check_attacks(topology.attacks, topology.problem, curves.dimension)
+    conditions = {
+        "algorithm": _algorithm(topology.algorithm),
+        "schedules": _schedules(topology.algorithm),
+        "graph": Condition(True, "It is connected, with symmetric, doubly stochastic weights."),
+        "convexity": _convexity(topology.problem, curves, len(attacked) == len(graph)),
+        "minimizer": _minimizer(topology.problem, len(graph) - len(attacked)),
+        "share": _share(len(attacked), len(graph), curves.kappa),
+    }
+    if topology.problem.kind == "field":
+        conditions |= _FIELD
+    if forges(topology.attacks):
+        conditions["share"] = Condition(False, "The theorem tolerates no forged message.")
+    holds = [condition.holds for condition in conditions.values()]
+    gap = spectral_gap(mixing)
+    return Findings(
+        verdict="outside" if False in holds else "unknown" if None in holds else "inside",
+        conditions=conditions,
+        agents=len(graph),
+        edges=sum(map(len, graph.values())) // 2,
+        dimension=curves.dimension,
+        spectral_gap=gap.value,
+        spectral_gap_settled=gap.settled,
+        cut_agents=sorted(nx.articulation_points(nx.from_dict_of_lists(dict(graph)))),
+        attacked=attacked,
+        attacked_share=len(attacked) / len(graph),
+        tolerated_share=_bound(curves.kappa),
+        tolerated_share_summed=_bound(curves.kappa_summed),
+        kappa=curves.kappa,
+        kappa_summed=curves.kappa_summed,
+        smoothness=curves.smoothness,
+        strong_convexity=curves.convexity,
+        connectivity=(second := connectivity(graph)),
+        proved_forgers=proved_forgers(second),
+    )
+
+
+def percent(share: float) -> str:
+    return f"{100 * share:.3g}%"
+
+
+def _bound(kappa: float | None) -> float | None:
+    return None if kappa is None else 1 / (1 + kappa)
+
+
+def _algorithm(settings: AnyAlgorithm) -> Condition:
+    if not isinstance(settings, ClipVrgSettings):
+        return Condition(False, f"The theorem is about clip-vrg, not {settings.kind}.")
+    if settings.forgers:
+        return Condition(False, "With algorithm.forgers, mixing is not the theorem's fixed mean.")
+    if settings.quarantines:
+        return Condition(False, "Quarantine is measured, not proved.")
+    return Condition(True, "It is CLIP-VRG.")
+
+
+def _schedules(settings: AnyAlgorithm) -> Condition:
+    if not isinstance(settings, ClipVrgSettings):
+        return Condition(None, "Only CLIP-VRG's schedules have conditions.")
+    named = {"step": settings.step, "clip": settings.clip, "averaging": settings.averaging}
+    written = {name: s for name, s in named.items() if isinstance(s, Schedule)}
+    if automatic := [name for name in named if name not in written]:
+        return Condition(
+            False,
+            f"Automatic schedules ({', '.join(automatic)}) are measured, not proved. For the "
+            "guarantee, write all three, with decays such as 0.82, 0.17 and 0.66.",
+        )
+    step, clip, averaging = (schedule.decay for schedule in written.values())
+    due = 2 * (step + clip) / 3
+    needs = {
+        "clip.decay should be above 0": clip > 0,
+        f"step.decay should be above 2 clip.decay = {2 * clip:.4g}": step - 2 * clip > 1e-12,
+        f"step.decay should be below 1 - clip.decay = {1 - clip:.4g}": 1 - clip - step > 1e-12,
+        f"averaging.decay should be 2 (step.decay + clip.decay) / 3 = {due:.4g}": (
+            abs(averaging - due) <= _ROUNDING
+        ),
+    }
+    if unmet := [words for words, met in needs.items() if not met]:
+        return Condition(False, "; ".join(unmet) + ".")
+    rate = min(clip, (step - 2 * clip) / 3)
+    words = f"The decays fit; the proved rate is just short of t^-{rate:.3g}."
+    if large := [name for name, s in written.items() if s.at(0, settings.offset) > 1]:
+        words += f" Unlike in the proof, some schedules start above 1: {', '.join(large)}."
+    return Condition(True, words)
+
+
+def _convexity(problem: AnyProblem, curves: Conditioning, all_attacked: bool) -> Condition:
+    if all_attacked:
+        return Condition(False, "No agent is honest.")
+    if problem.kind == "torch":
+        return Condition(False, "A neural network's loss is not convex.")
+    if curves.convexity is None:
+        return Condition(
+            None,
+            "Unknown for a Python oracle: each honest loss must be convex and L-smooth, their "
+            "mean mu-strongly convex, and the noise unbiased with bounded variance.",
+        )
+    if curves.convexity > 0:
+        return Condition(True, "Honest losses are convex and smooth, their mean strongly convex.")
+    if isinstance(problem, LearningSettings):
+        return Condition(False, "Strong convexity needs problem.regularization above 0 here.")
+    return Condition(False, "Some place is read by no honest agent; raise problem.radius.")
+
+
+def _minimizer(problem: AnyProblem, honest: int) -> Condition:
+    if isinstance(problem, PythonSettings):
+        return Condition(None, "Unknown for a Python oracle: honest losses must share a minimizer.")
+    if "dataset" in problem.code:
+        return Condition(None, "Unknown for sites with a Dataset of their own.")
+    if isinstance(problem, LearningSettings) and problem.partition != "shared" and honest > 1:
+        apart = "slightly " * (problem.partition == "iid")
+        return Condition(
+            False,
+            f'With partition = "{problem.partition}" the agents\' losses have {apart}different '
+            "minimizers, so clipping can bias the result even with no attack.",
+        )
+    return Condition(True, "The honest agents' losses share a minimizer.")
+
+
+def _share(attacked: int, agents: int, kappa: float | None) -> Condition:
+    words = f"{attacked:,} of {agents:,} agents ({percent(attacked / agents)}) are attacked"
+    if kappa is None:
+        holds = False if 2 * attacked >= agents else None if attacked else True
+        return Condition(holds, f"{words}. The bound is 1 / (1 + L/mu), and never above half.")
+    if math.isinf(kappa):
+        return Condition(not attacked, f"{words}; without strong convexity none is tolerated.")
+    most = max(0, math.ceil(agents / (1 + kappa) - 1e-9) - 1)
+    return Condition(
+        attacked <= most,
+        f"{words}; the theorem tolerates less than {percent(1 / (1 + kappa))}, that is {most:,}.",
+    )

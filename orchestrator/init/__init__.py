@@ -1,0 +1,1 @@
+"""First topology files: the examples, and drafts that fit a data file."""

@@ -1,0 +1,102 @@
+"""What each column of a table is good for, told from its name and its cells."""
+
+import re
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+
+from p2p_agent.arrays import Floats
+from p2p_agent.data.formats.tables.numbers import MISSING, NotANumber, readings
+from p2p_agent.data.formats.tables.table import Table
+from p2p_agent.data.rows import fold
+from p2p_agent.errors import InputError
+
+FEW = 12  # distinct values: so few are categories, however few the rows
+_MAX_CATEGORIES = 1000
+_MAX_MARKERS = 10
+_SAMPLE = 500
+
+_ID_NAME = re.compile(r"^id\b|\b(id|uuid|guid|identifier|mrn|zip|zipcode|postcode|postal code)$")
+_NUMBER_NAME = re.compile(r"\b(no|nr|num|number|code|key|index|serial|row|record|phone)$|id$")
+_DATE_NAME = re.compile(r"\b(date|datetime|timestamp|time|ts|epoch|at|dob|day|created|updated)\b")
+_WITH_UNIT = re.compile(r"-?[$€£¥] ?-?[\d.,']+|-?[\d.,']+( ?[%$€£¥]| [^\W\d]{1,3})")
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_DATE = re.compile(
+    r"([a-z]{3,9},? )?("
+    r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](\d\d){1,2}|(19|20)\d\d[-/](0[1-9]|1[0-2])"
+    rf"|(\d\d?\.?[- ]?)?{_MONTH}[- ]?(\d\d?(st|nd|rd|th)?,? )?(\d\d){{1,2}}|\d{{8}}t\d{{4,6}}z?"
+    r"|\d\d?:\d\d(:[\d.]+)?)([t ,].*)?"
+)
+
+
+@dataclass(frozen=True)
+class Finding:
+    role: Literal["number", "category", "left out"]
+    reason: str = ""  # why it is left out
+    size: int = 1  # the features that it makes
+    markers: list[str] = field(default_factory=list)  # words among numbers, taken for gaps
+    values: Floats | None = None  # of a number: those that are not missing
+
+
+def survey(table: Table, at: int) -> Finding:
+    try:
+        values = table.numbers([at])[:, 0]
+    except NotANumber:
+        return _of_text(table, at)
+    except InputError:  # the decimal mark is in doubt, and other columns may settle it
+        return Finding("number")
+    infinite = [word for word in ("inf", "-inf") if (values == float(word)).any()]
+    values = values[np.isfinite(values)]
+    count, name = len(np.unique(values)), words_of(table.names[at])
+    if count < 2:
+        return Finding("left out", "never varies" if count else "is empty", values=values)
+    if _DATE_NAME.search(name) and _are_times(values):
+        return Finding("left out", "looks like a date", values=values)
+    whole = (values == values.round()).all()
+    if whole and _ID_NAME.search(name) and count <= min(FEW, len(values) / 2):
+        return Finding("category", size=count, values=values)
+    if whole and (_ID_NAME.search(name) or (count == len(values) and _numbers_rows(values, name))):
+        return Finding("left out", "looks like an id", values=values)
+    return Finding("number", markers=infinite, values=values)
+
+
+def words_of(name: str) -> str:
+    """`customerID` and `Customer-Id` both give `customer id`."""
+    return fold(re.sub(r"(?<=[a-z])(?=[A-Z])|\W", " ", name))
+
+
+def _numbers_rows(values: Floats, name: str) -> bool:
+    """Whether distinct whole numbers merely tell the rows apart."""
+    low, high = values.min(), values.max()
+    counts_up = high - low < 1.25 * len(values) and (len(values) > 2 * FEW or low in (0, 1))
+    long_and_alike = low >= 1e7 and len(f"{low:.0f}") == len(f"{high:.0f}") and len(values) > FEW
+    return bool(counts_up or long_and_alike or _NUMBER_NAME.search(name))
+
+
+def _are_times(values: Floats) -> bool:
+    """As in 20240131, or seconds, milliseconds and so on since 1970."""
+    spans = [(19e6, 21e6), *((3e8 * 1000**power, 4e9 * 1000**power) for power in range(4))]
+    return any(low <= values.min() and values.max() <= high for low, high in spans)
+
+
+def _of_text(table: Table, at: int) -> Finding:
+    written, codes = table.columns[at].coded()
+    rows = np.bincount(codes, minlength=len(written))
+    sample = [cell for cell in written[:: -(-len(written) // _SAMPLE)] if fold(cell) not in MISSING]
+    if sum(bool(_DATE.fullmatch(cell.strip().lower())) for cell in sample) > 0.9 * len(sample):
+        return Finding("left out", "looks like a date")
+    mostly_numbers = sum(map(bool, map(readings, sample))) > 0.7 * len(sample)
+    if mostly_numbers and len(written) > FEW and not _ID_NAME.search(words_of(table.names[at])):
+        markers = [cell.strip() for cell in written if not readings(cell)]
+        if len(markers) <= _MAX_MARKERS:
+            return Finding("number", markers=markers)
+    if len(written) > FEW and all(_WITH_UNIT.fullmatch(cell.strip()) for cell in sample):
+        return Finding("left out", "holds numbers with a unit, which has to be removed")
+    present = len(codes) - sum(rows[at] for at, cell in enumerate(written) if not cell)
+    if len(written) > max(FEW, 0.9 * present) or 2 < present == len(written):
+        return Finding("left out", "looks like an id or free text")
+    count = len({*map(fold, written)})
+    if count > min(_MAX_CATEGORIES, max(FEW, present / 4)):
+        return Finding("left out", f"has {count:,} distinct values, too many for categories")
+    return Finding("category", size=count) if count > 1 else Finding("left out", "never varies")

@@ -1,0 +1,1 @@
+"""Starting a run, watching over it, and saying how it ended."""

@@ -1,0 +1,126 @@
+"""Starting and resuming runs, for the commands and the Python API alike."""
+
+import shutil
+import threading
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from orchestrator.collector.warnings import keep_warnings, kept_warnings
+from orchestrator.folder import Result, check_unused, load, new_folder
+from orchestrator.launchers.launcher import Launcher
+from orchestrator.launchers.local import Local
+from orchestrator.metrics import Evaluator
+from orchestrator.runs.supervisor import Views, launch, no_views
+from orchestrator.topology.network import blaming, load_network
+from orchestrator.topology.paths import stored_peers
+from orchestrator.topology.placement import place, usable_nodes
+from p2p_agent import input_warnings
+from p2p_agent.errors import InputError
+from p2p_agent.files.results import holding
+from p2p_agent.node.checkpoints import steps_of
+from p2p_agent.node.memory import check_memory
+from p2p_agent.problems.oracle import Block
+from p2p_agent.settings.peers import Peers
+
+
+@dataclass(frozen=True)
+class Setting:
+    """Where a run's nodes live, and who watches."""
+
+    transport: str | None = None
+    on: str = "local"
+    address: str | None = None
+    views: Views = no_views
+    say: Callable[[str], object] = str
+    started_at: float = field(default_factory=time.time)
+    interrupted: threading.Event = field(default_factory=threading.Event)  # set by a signal
+
+    def launcher(self, transport: str = "ipc") -> Launcher:
+        if self.transport not in (None, "ipc", "tcp") or self.on not in ("local", "ray"):
+            raise InputError("transport should be ipc or tcp, and on should be local or ray")
+        if self.on == "local":
+            if self.address is not None:
+                raise InputError("--address names a Ray cluster, so it goes with --on ray")
+            return Local(self.transport or transport)
+        if self.transport == "ipc":
+            raise InputError("--transport ipc: nodes on Ray talk over tcp")
+        from orchestrator.launchers.ray import OnRay
+
+        return OnRay(self.address)
+
+    def launch(self, peers: Peers, folder: Path, evaluator: Evaluator, on: Launcher) -> None:
+        launch(peers, folder, evaluator, on, self.views, self.started_at, self.interrupted)
+
+
+def start(
+    source: Path | Mapping[str, Any],
+    changes: Mapping[str, Any],
+    out: Path | None,
+    nodes: int | None,
+    setting: Setting,
+) -> Result:
+    if out is not None:
+        check_unused(out)
+    network = load_network(source, changes)
+    topology, agents = network.topology, len(network.graph)
+    with blaming(source):
+        evaluator = Evaluator(topology, network.graph)
+    with setting.launcher() as launcher:
+        usual = usable_nodes(network, launcher.default_nodes(agents))
+        with blaming(source):
+            groups = place(network, usual if nodes is None else nodes)
+            Block(network.graph, max(groups, key=len), 0).check_size(evaluator.dimension or 1)
+            if setting.on == "local":
+                check_memory(topology, network.graph, groups, evaluator.dimension or 1)
+        if nodes is None and len(groups) < agents:
+            setting.say(
+                f"Packing {agents:,} agents onto {len(groups)} nodes; --nodes changes that."
+            )
+        peers = network.peers(groups, [f"ipc:///{group[0]}" for group in groups])
+        folder = out or new_folder(topology.name)
+        with holding(folder):
+            check_unused(folder)
+            keep_warnings(folder, network.warnings)
+            peers = _with_kept_start(peers, folder, keep=True)
+            setting.launch(peers, folder, evaluator, launcher)
+    return load(folder)
+
+
+def _with_kept_start(peers: Peers, folder: Path, *, keep: bool) -> Peers:
+    """Use the run folder's copy of `problem.start`, so that resuming needs no earlier run."""
+    if not (start := peers.problem.start):
+        return peers
+    copy = folder.resolve() / f"start{Path(start).suffix}"
+    if keep and str(copy) != start:
+        shutil.copyfile(start, copy)
+    return peers.replace(problem=peers.problem.changed(start=str(copy))) if copy.exists() else peers
+
+
+def resume(folder: Path, rounds: int | None, setting: Setting) -> Result:
+    path = folder / "peers.toml"
+    if not path.is_file():
+        raise InputError(f"{folder}: not a run folder: it has no peers.toml")
+    peers = _with_kept_start(stored_peers(folder, setting.say), folder, keep=False)
+    if not (folder / "logs").is_dir() and not (folder / "checkpoints").is_dir():
+        raise InputError(
+            f"{folder}: this run's nodes were started elsewhere; start them again with "
+            "`p2p-agent --resume`, and the collector with `p2p-orchestrator collect --resume`"
+        )
+    if rounds not in (None, peers.rounds):
+        peers = peers.replace(rounds=rounds)
+        done = max(map(steps_of, folder.glob("checkpoints/*/*.ckpt")), default=0)
+        if peers.rounds < done:
+            raise InputError(f"--rounds {rounds}: the run has done {done} already")
+    elif (folder / "summary.json").exists() and (result := load(folder)).status == "finished":
+        setting.say("This run has finished; --rounds would extend it.")
+        return result
+    with holding(folder), setting.launcher("tcp" if peers.keyed else "ipc") as launcher:
+        input_warnings.forget()
+        input_warnings.say(kept_warnings(folder))
+        with blaming(path):
+            evaluator = Evaluator(peers, peers.graph)
+        setting.launch(peers, folder, evaluator, launcher)
+    return load(folder)

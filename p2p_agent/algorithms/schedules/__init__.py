@@ -1,0 +1,1 @@
+"""The step, the threshold and the averaging weight of each round."""

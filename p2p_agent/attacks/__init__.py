@@ -1,0 +1,1 @@
+"""Attacks on gradients and on messages. They wrap a node from outside; no defence sees them."""

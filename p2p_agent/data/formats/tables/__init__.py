@@ -1,0 +1,1 @@
+"""Tables in any format, as named columns of cells."""

@@ -1,0 +1,1 @@
+"""Finding mistyped cells, and sites that measure in another unit."""

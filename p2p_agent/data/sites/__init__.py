@@ -1,0 +1,1 @@
+"""How sites with files of their own come to prepare their rows alike."""

@@ -1,0 +1,1 @@
+"""The network's graph: ids, distances and spectra."""

@@ -1,0 +1,1 @@
+"""What is learned. Each kind has a folder, `kind` is their interface, and `catalog` lists them."""

@@ -1,0 +1,1 @@
+"""A field that moves through time, which sensors track from their own readings."""

@@ -1,0 +1,1 @@
+"""From sensors' files to their readings in the order of time."""

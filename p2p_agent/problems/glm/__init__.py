@@ -1,0 +1,1 @@
+"""Generalized linear models. `families` holds all that differs between them."""

@@ -1,0 +1,1 @@
+"""What the kinds that learn from labelled rows share."""

@@ -1,0 +1,124 @@
+"""A trained PyTorch model: `model.json` names its code, and `model.safetensors` has its state."""
+
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+
+import numpy as np
+
+from p2p_agent.arrays import Floats
+from p2p_agent.data.sparse import Features, dense
+from p2p_agent.errors import InputError
+from p2p_agent.files.atomic import replacing
+from p2p_agent.files.schema import Count, after
+from p2p_agent.files.toml import beside_file
+from p2p_agent.problems.model import FILE, Model
+from p2p_agent.problems.supervised.model import Supervised
+from p2p_agent.settings.problems import TorchSettings
+from p2p_agent.user_code.companions import with_companions
+from p2p_agent.user_code.references import CodeReference, source_file
+
+if TYPE_CHECKING:
+    from p2p_agent.problems.supervised.new_rows import NewRows
+    from p2p_agent.problems.torch.module import FlatModule
+
+_CODE = "model-code"
+_TOGETHER = 128  # rows in one pass
+
+
+class NeuralModel(Supervised):
+    """Loading one runs nothing. Using it runs the Python that `model` names."""
+
+    kind: Literal["torch"]
+    model: CodeReference
+    copy_of_model: CodeReference | None = None  # used where the original is missing
+    options: dict[str, Any] = {}
+    shape: list[Count]
+    integers: bool = False  # the inputs are indices, such as tokens
+    outputs: Count
+    weights: Annotated[str, after(beside_file)] | None = None
+
+    _flat: "FlatModule | None" = None
+    _x: Floats | None = None
+
+    def on(self, flat: "FlatModule") -> Self:
+        """A blank model, with the frozen parameters that an iterate lacks."""
+        blank = self.changed()
+        blank._flat = flat
+        return blank
+
+    def as_set(self, settings: TorchSettings, seed: int) -> Self:
+        """A blank model that a node has sent. Which code runs here is not for it to say."""
+        from p2p_agent.problems.torch.module import FlatModule
+
+        own = {"model": settings.model, "options": settings.options}
+        blank = self.changed(copy_of_model=None, weights=None, **own)
+        return blank.on(FlatModule.of(settings, seed))
+
+    def fitted(self, x: Floats, origin: str) -> Self:
+        if self._flat is None or len(x) != self._flat.dimension:
+            raise ValueError("the iterate is not of this model")
+        model = self.changed(origin=origin)
+        model._x = x
+        return model
+
+    def iterate_for(self, blank: Model) -> Floats:
+        raise ValueError(f"a torch model starts only a torch problem, from its {self.weights}")
+
+    @cached_property
+    def _trained(self) -> "FlatModule":
+        from p2p_agent.problems.torch.module import FlatModule
+
+        if self.weights is None:
+            raise InputError("this model has no weights")
+        path, reference = source_file(self.model), self.model
+        if path and not path.exists():
+            reference = self.copy_of_model or reference
+        flat = FlatModule(reference, self.options, seed=0)
+        flat.read(Path(self.weights))
+        return flat
+
+    @property
+    def module(self) -> Any:
+        """The trained `torch.nn.Module`, in evaluation mode. It takes rows that are scaled."""
+        return self._trained.plain()
+
+    def _scores(self, new: "NewRows") -> Floats:
+        return new.outputs(self._forward, self.outputs)
+
+    def _forward(self, features: Features) -> Floats:
+        from p2p_agent.problems.torch.module import torch, users_code
+
+        flat, scores = self._trained, np.empty((len(features), self.outputs))
+        with users_code(f"{self.model} fails on these rows"), torch.no_grad():
+            for first in range(0, len(features), _TOGETHER):
+                rows = dense(features[first : first + _TOGETHER])
+                gaps = np.isnan(rows).any(axis=1)
+                inputs = np.nan_to_num(rows).astype(np.int64 if self.integers else np.float32)
+                outputs = flat(torch.from_numpy(inputs).view(-1, *self.shape), training=False)
+                part = scores[first : first + _TOGETHER]
+                part[:], part[gaps] = outputs.reshape(part.shape).numpy(), np.nan
+        return scores
+
+    def save(self, path: str | Path) -> None:
+        """Also write the weights, and a copy of the model's code, beside that file."""
+        path = Path(path) / FILE if Path(path).is_dir() else Path(path)
+        flat, weights = self._flat or self._trained, path.with_suffix(".safetensors")
+        with flat.lock, replacing(weights) as file:
+            if self._x is not None:
+                flat.load(self._x)
+            file.write(flat.serialized())
+        stored = self.changed(weights=weights.name, copy_of_model=self._copy_code(path.parent))
+        Model.save(stored, path)
+
+    def _copy_code(self, folder: Path) -> str | None:
+        for reference in filter(None, [self.model, self.copy_of_model]):
+            if (script := source_file(reference)) and script.exists():
+                for source in with_companions(script):
+                    if source.suffix == ".py":
+                        target = folder / _CODE / source.relative_to(script.parent)
+                        target.parent.mkdir(parents=True, exist_ok=True)
+                        with replacing(target) as file:
+                            file.write(source.read_bytes())
+                return f"{_CODE}/{script.name}:{reference.rpartition(':')[2]}"
+        return None

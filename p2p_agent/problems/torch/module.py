@@ -1,0 +1,235 @@
+"""A user's `torch.nn.Module` as a function of one flat vector. Importing this imports PyTorch."""
+
+import copy
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from itertools import accumulate, pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from p2p_agent.arrays import Floats, Layers
+from p2p_agent.errors import InputError
+from p2p_agent.quoting import listing
+from p2p_agent.settings.problems import TorchSettings
+from p2p_agent.user_code import importing
+from p2p_agent.user_code.tracebacks import describe
+
+try:
+    import safetensors.torch
+    import torch
+except ImportError as error:
+    raise InputError(
+        f"problem: a torch model needs {error.name}; pip install 'p2p-agent[torch]'"
+    ) from None
+
+__all__ = ["FlatModule", "Tensor", "find_seeded", "torch", "users_code"]
+
+Tensor = Any
+
+_TINY = 1e-8  # added to a variance, so that it has a logarithm
+_LEAST = 0.1  # the size of a row of weights that starts at zero; PyTorch's usual rows have 0.58
+
+
+@contextmanager
+def users_code(what: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except (Exception, SystemExit) as error:
+        raise InputError(f"{what}: {describe(error)}") from None
+
+
+def find_seeded(reference: str, seed: int) -> Any:
+    """A file may draw or seed as it is imported, which happens only once in each process."""
+    torch.default_generator.manual_seed(seed)
+    found = importing.find(reference)
+    torch.default_generator.manual_seed(seed)
+    return found
+
+
+class FlatModule:
+    """The vector holds the trainable parameters, then batch norm's means and log variances.
+
+    A batch norm whose parameters are frozen keeps its statistics. All other buffers keep the
+    values that they were built with.
+    """
+
+    def __init__(
+        self, reference: str, options: Mapping[str, Any], seed: int, device: str = "cpu"
+    ) -> None:
+        self.device, self.lock = _device(device), threading.RLock()
+        with users_code(f"problem.model: {reference}"), torch.random.fork_rng(devices=[]):
+            if isinstance(make := find_seeded(reference, seed), torch.nn.Module):
+                raise TypeError("it is a module already; name a class or function that makes one")
+            module = make(**options)
+            if not isinstance(module, torch.nn.Module):
+                raise TypeError(f"it returned {type(module).__name__}, not a torch.nn.Module")
+            self.module = module.float().to(self.device)
+            named = {name: p for name, p in module.named_parameters() if p.requires_grad}
+            if not named:
+                raise ValueError("it has no trainable parameters")
+            self.parameters = [*named.values()]
+            self.weights = _join(self.parameters)
+        self.shapes = {name: tuple(p.shape) for name, p in named.items()}
+        norms = [m for m in module.modules() if getattr(m, "running_var", None) is not None]
+        self._frozen = [m for m in norms if _is_frozen(m)]
+        live = [m for m in norms if not _is_frozen(m)]
+        self._momenta = [(layer, getattr(layer, "momentum", None)) for layer in live]
+        statistics = [m.running_mean for m in live] + [m.running_var for m in live]
+        self._statistics = _join(statistics) if live else self.weights[:0]
+        self.dimension = len(self.weights) + len(self._statistics)
+        self._channels = len(self._statistics) // 2
+        self._training: bool | None = None
+        self._hold_buffers()
+
+    @classmethod
+    def of(cls, settings: TorchSettings, seed: int, device: str = "cpu") -> "FlatModule":
+        """As a run begins. A start in safetensors sets the frozen parameters too."""
+        flat = cls(settings.model, settings.options, seed, device)
+        if settings.start and settings.start.endswith(".safetensors"):
+            try:
+                flat.read(Path(settings.start))
+            except InputError as error:
+                raise InputError(f"problem.start: {error}") from None
+        return flat
+
+    def _hold_buffers(self) -> None:
+        self._held = [
+            (layer, name, buffer, buffer.clone())
+            for layer in self.module.modules()
+            if getattr(layer, "running_var", None) is None
+            for name, buffer in layer.named_buffers(recurse=False)
+        ]
+
+    @property
+    def layers(self) -> Layers:
+        """A layer is the parameters of one submodule, such as a weight with its bias."""
+        owners = [name.rpartition(".")[0] for name in self.shapes]
+        ends = [0, *accumulate(p.numel() for p in self.parameters)]
+        firsts = [at for at, owner in enumerate(owners) if not at or owner != owners[at - 1]]
+        parts = [
+            (slice(ends[first], ends[end]), _least_size(self.parameters[first]))
+            for first, end in pairwise([*firsts, len(owners)])
+        ]
+        return Layers(parts, self._channels)
+
+    def vector(self) -> Floats:
+        means, variances = self._statistics.view(2, self._channels)
+        vector: Floats = torch.cat([self.weights, means, (variances + _TINY).log()]).cpu().numpy()
+        return vector
+
+    def load(self, x: Floats) -> None:
+        values = torch.from_numpy(np.require(x, requirements="W"))
+        self.weights.copy_(values[: len(self.weights)])
+        if self._channels:
+            self._statistics.copy_(values[len(self.weights) :])
+            self._statistics[self._channels :].exp_()
+
+    def __call__(self, inputs: Tensor, *, training: bool) -> Tensor:
+        if training is not self._training:
+            self._training = training
+            self.module.train(training)
+            for layer in self._frozen:
+                layer.eval()
+            for layer, momentum in self._momenta:  # at 1, a pass leaves its batch's statistics
+                layer.momentum = 1.0 if training else momentum
+        self._restore_buffers()
+        outputs = self.module(inputs.to(self.device))
+        if isinstance(outputs, Mapping):
+            outputs = outputs.get("logits", outputs)
+        outputs = getattr(outputs, "logits", outputs)
+        outputs = outputs[0] if isinstance(outputs, tuple) else outputs
+        if not torch.is_tensor(outputs):
+            raise TypeError(f"it returned {type(outputs).__name__}, not a tensor")
+        return outputs
+
+    def changed_buffers(self) -> list[str]:
+        """By the last pass."""
+        now = [(name, getattr(layer, name), value) for layer, name, _, value in self._held]
+        return [name for name, buffer, value in now if buffer is None or not buffer.equal(value)]
+
+    def _restore_buffers(self) -> None:
+        for layer, name, buffer, value in self._held:
+            setattr(layer, name, buffer)
+            buffer.data.copy_(value)
+
+    def write_gradient(self, loss: Tensor, x: Floats, out: Floats) -> None:
+        """After a pass at x. Batch norm's entries are as `algorithms.batch_norm` reads them."""
+        parts = torch.autograd.grad(loss, self.parameters, materialize_grads=True)
+        flat = [(part.to_dense() if part.is_sparse else part).reshape(-1) for part in parts]
+        target = torch.from_numpy(out[: len(self.weights)])
+        if self.device.type == "cpu":
+            torch.cat(flat, out=target)
+        else:
+            target.copy_(torch.cat(flat))
+        if channels := self._channels:
+            means, variances = self._statistics.view(2, channels).cpu().numpy()
+            spread = np.exp(x[-channels:] / 2)
+            out[-2 * channels : -channels] = (x[-2 * channels : -channels] - means) / spread
+            out[-channels:] = 1 - (variances + _TINY) / spread**2
+
+    def plain(self) -> Any:
+        """A copy of the module in evaluation mode, whose tensors are its own."""
+        module = copy.deepcopy(self.module).eval()
+        for tensor in [*module.parameters(), *module.buffers()]:
+            tensor.data = tensor.data.clone()
+        return module
+
+    def serialized(self) -> bytes:
+        """The whole `state_dict`. Tied weights are written once for each of their names."""
+        self._restore_buffers()
+        state = {
+            name: tensor.cpu().clone(memory_format=torch.contiguous_format)
+            for name, tensor in self.module.state_dict().items()
+        }
+        return bytes(safetensors.torch.save(state, {"format": "pt"}))
+
+    def read(self, path: Path) -> None:
+        try:
+            state = safetensors.torch.load_file(path)
+        except (OSError, safetensors.SafetensorError) as error:
+            raise InputError(f"{path}: cannot be read as safetensors: {error!s:.200}") from None
+        own = self.module.state_dict()
+        given = {own[name].data_ptr() for name in own.keys() & state.keys()}  # tied ones too
+        faults = {
+            "lacks": [name for name in own if own[name].data_ptr() not in given],
+            "has no place in the model for": [name for name in state if name not in own],
+            "has another shape for": [n for n in own if state.get(n, own[n]).shape != own[n].shape],
+            "has NaN in": [name for name in state if state[name].isnan().any()],
+        }
+        for fault, names in faults.items():
+            if names:
+                raise InputError(f"{path}: {fault} {listing(names)}")
+        self.module.load_state_dict(state, strict=False)
+        self._hold_buffers()
+
+
+def _least_size(first: Tensor) -> float:
+    """A lone gain or offset is in the unit of the activations, about 1, wherever it starts."""
+    weights: float = _LEAST * (*first.shape, 1)[0] ** 0.5
+    return weights if first.ndim > 1 else max(1.0, weights)
+
+
+def _join(tensors: list[Tensor]) -> Tensor:
+    """One vector, of which the tensors become views."""
+    flat = torch.cat([tensor.detach().reshape(-1) for tensor in tensors])
+    for tensor, part in zip(tensors, flat.split([t.numel() for t in tensors]), strict=True):
+        tensor.data = part.view(tensor.shape)
+    return flat
+
+
+def _is_frozen(layer: Any) -> bool:
+    trained = [parameter.requires_grad for parameter in layer.parameters()]
+    return bool(trained) and not any(trained)
+
+
+def _device(name: str) -> Any:
+    try:
+        return torch.zeros(1, device=name).device
+    except (RuntimeError, AssertionError, ImportError) as error:
+        cause = str(error).partition("\n")[0][:200]
+        raise InputError(f"problem.device: {name} cannot be used here: {cause}") from None

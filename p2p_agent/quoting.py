@@ -1,0 +1,39 @@
+"""Putting other people's words in a message."""
+
+import json
+import zlib
+from collections.abc import Iterable, Sequence
+
+
+def printable(text: str) -> str:
+    """Spell out escapes, line breaks and whatever else could steer a terminal."""
+    if text.isprintable():
+        return text
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def nearest(word: str, names: list[str]) -> str | None:
+    from difflib import get_close_matches
+
+    return next(iter(get_close_matches(word, names, n=1)), None)
+
+
+def suggest(word: str, choices: Iterable[str]) -> str:
+    """Name the choice nearest to a misspelt word, or else list them all."""
+    names = list(choices)
+    if near := nearest(word.strip().lower(), names):
+        return f"did you mean {near!r}?"
+    return f"choose from {', '.join(names)}"
+
+
+def briefly(items: Sequence[object], most: int = 6) -> str:
+    """The first few to read, and on a second line a checksum of all."""
+    shown = [f"{x:.4g}" if isinstance(x, float) else f"{x!s:.25}" for x in items[:most]]
+    text = printable(", ".join(shown + ["..."] * (len(items) > most)))
+    return f"{text}\n{zlib.crc32(repr([*items]).encode())}"
+
+
+def listing(words: Sequence[str | int], most: int = 12) -> str:
+    """A TOML array for a message."""
+    shown = [json.dumps(word, ensure_ascii=False)[:60] for word in words[:most]]
+    return f"[{', '.join(shown + ['...'] * (len(words) > most))}]"

@@ -1,0 +1,1 @@
+"""Importing users' Python, calling it, and reporting its errors."""
