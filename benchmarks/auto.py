@@ -16,9 +16,9 @@ import numpy as np
 
 from orchestrator.metrics import Evaluator
 from p2p_agent.arrays import Floats
-from p2p_agent.engine import Engine
 from p2p_agent.files.toml import validate
 from p2p_agent.graphs.distances import Graph
+from p2p_agent.node.engines import make_engine
 from p2p_agent.settings.run import RunSettings
 
 Table = dict[str, Any]
@@ -65,7 +65,7 @@ class Outcome(NamedTuple):
 def simulate(
     case: Case, algorithm: Table, attack: str | None, seed: int, judge: Evaluator
 ) -> Outcome:
-    engine = Engine(_settings(case, algorithm, attack, seed), case.graph, list(case.graph))
+    engine = make_engine(_settings(case, algorithm, attack, seed), case.graph, list(case.graph))
     named = np.full(len(case.graph), np.inf)
 
     def error() -> float:

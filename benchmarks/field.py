@@ -18,10 +18,8 @@ from orchestrator.topology.network import Network, load_network
 from p2p_agent.arrays import Floats, norms
 from p2p_agent.data.formats import read_table
 from p2p_agent.data.places import points
-from p2p_agent.engine import Engine
-from p2p_agent.problems.field.estimates import Writer
+from p2p_agent.node.engines import make_engine
 from p2p_agent.problems.field.history import History
-from p2p_agent.problems.field.kind import FieldSettings
 from p2p_agent.problems.field.model import FieldModel
 
 HELD_OUT, FAULTY = 8, 4
@@ -55,16 +53,14 @@ def network_of(folder: Path, places: dict[str, Floats], values: Floats, **keys: 
 def follow(network: Network, folder: Path) -> None:
     """Run a field in memory, and leave its estimates in the folder."""
     settings = network.topology
-    engine = Engine(settings, network.graph, list(network.graph))
-    assert (
-        engine.tracker and isinstance(settings.problem, FieldSettings) and settings.problem.places
-    )
-    writer = Writer(folder, engine.dimension, settings.problem.places.model_dump(), anew=True)
+    engine = make_engine(settings, network.graph, list(network.graph))
+    recorder = settings.problem.recorder(folder, anew=True)
+    assert recorder is not None
     with np.errstate(all="ignore"):
         for t in range(settings.rounds):
             engine.step(t)
-            if engine.tracker.estimates is not None:
-                writer.add(engine.tracker.estimates)
+            if engine.problem.records is not None:
+                recorder.add(engine.problem.records)
             engine.mix()
 
 
@@ -151,7 +147,7 @@ def growth(hours: int) -> None:
             follow(network, folder)
             seconds = time.process_time() - began
             tracemalloc.start()
-            Engine(network.topology, network.graph, list(network.graph))
+            make_engine(network.topology, network.graph, list(network.graph))
             History(folder).spells()
             peak = tracemalloc.get_traced_memory()[1]
             tracemalloc.stop()

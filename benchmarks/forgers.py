@@ -18,10 +18,9 @@ from orchestrator.metrics import Evaluator
 from orchestrator.topology.network import load_network, write_peers
 from orchestrator.topology.placement import place
 from p2p_agent.arrays import Floats
-from p2p_agent.engine import Engine
 from p2p_agent.files.toml import validate
 from p2p_agent.graphs.ids import format_ids
-from p2p_agent.oracles.catalog import make_problem
+from p2p_agent.node.engines import make_engine
 from p2p_agent.problems.oracle import Block
 from p2p_agent.settings.run import RunSettings
 
@@ -82,7 +81,9 @@ def averaging_error(
         "algorithm": {"step": STILL, "forgers": forgers} | rule,
     }
     trials = [content | {"attacks": [attack | {"scale": scale}]} for scale in scales]
-    engines = [Engine(validate(RunSettings, t, Path("cliques")), graph, [*graph]) for t in trials]
+    engines = [
+        make_engine(validate(RunSettings, t, Path("cliques")), graph, [*graph]) for t in trials
+    ]
     x = start = np.random.default_rng(seed).standard_normal((honest, 5))
 
     def error(x: Floats) -> float:
@@ -118,7 +119,7 @@ def cliques(seeds: int, rules: str) -> None:
 def small_images() -> Iterator[Table]:
     """Fashion-MNIST's first 20,000 and 4,000 images, at 14 x 14 pixels."""
     settings = validate(RunSettings, {"rounds": 1, "problem": WHOLE}, Path("fashion"))
-    data: Any = make_problem(settings.problem, Block({0: []}, [0], 0)).data
+    data: Any = settings.problem.build(Block({0: []}, [0], 0)).data
     arrays: Table = {"y_train": data.targets[:20_000], "y_test": data.test_targets[:4000]}
     for name, rows in ("x_train", data.features[:20_000]), ("x_test", data.test_features[:4000]):
         arrays[name] = np.reshape(rows, (-1, 14, 2, 14, 2)).mean(axis=(2, 4)).reshape(-1, 196)
@@ -141,13 +142,13 @@ def ring(problem: Table, forgers: int, attacks: Sequence[Table], seed: int = 0) 
 def accuracy(content: Table) -> str:
     """The honest agents' mean test accuracy, and how many of their edges are reported."""
     network = load_network(content, {})
-    engine = Engine(network.topology, network.graph, [*network.graph])
+    engine = make_engine(network.topology, network.graph, [*network.graph])
     for t in range(network.topology.rounds):
         engine.step(t)
         engine.mix()
     evaluator = Evaluator(network.topology, network.graph)
     honest = [i for i in network.graph if i not in evaluator.attacked]
-    mean = np.mean([evaluator.score(engine.x[i])["accuracy"] for i in honest])
+    mean = np.mean([evaluator.objective.score(engine.x[i])["accuracy"] for i in honest])
     reported = [j in honest for i, j in engine.shortened if i in honest]
     return f"{mean:.3f}; reported {len(reported)} edges, {sum(reported)} of them honest"
 

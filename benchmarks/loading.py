@@ -26,9 +26,8 @@ print(seconds, int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read
 # Both are timed with their libraries loaded.
 OURS = MEASURE.format(
     imports="import p2p_agent.data.building, p2p_agent.data.formats.tables.delimited\n"
-    "from p2p_agent.settings.data import DataSettings",
-    call='p2p_agent.data.load(DataSettings(data=sys.argv[1], scaling="standard"),'
-    ' "binary", [0], [0], 0)',
+    "from p2p_agent.data.dataset import load\nfrom p2p_agent.data.settings import *",
+    call='load(DataSettings(data=sys.argv[1], scaling="standard"), BINARY, [0], [0], 0)',
 )
 PANDAS = MEASURE.format(imports="import pandas", call="pandas.read_csv(sys.argv[1])")
 

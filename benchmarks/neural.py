@@ -20,7 +20,6 @@ import psutil
 
 from orchestrator.topology.network import load_network
 from p2p_agent.node.process import single_threaded_blas
-from p2p_agent.oracles.catalog import make_problem
 from p2p_agent.problems.oracle import Block
 from p2p_agent.problems.torch.oracle import Neural
 
@@ -32,7 +31,7 @@ _LIMIT_S = 3600
 def write_work(folder: Path, rounds: int) -> None:
     network = load_network(EXAMPLE, {"attacks": []})
     topology, agents = network.topology, list(network.graph)
-    problem = make_problem(topology.problem, Block(network.graph, agents, topology.seed))
+    problem = topology.problem.build(Block(network.graph, agents, topology.seed))
     data = problem.data
     assert isinstance(problem, Neural) and data and data.shards
     batches = [

@@ -16,10 +16,9 @@ from torch import nn
 
 import orchestrator
 from orchestrator.topology.network import load_network
-from p2p_agent.oracles.catalog import INTACT
-from p2p_agent.problems.oracle import Block
+from p2p_agent.problems.oracle import INTACT, Block
+from p2p_agent.problems.torch.kind import TorchKind
 from p2p_agent.problems.torch.oracle import Neural
-from p2p_agent.settings.problems import TorchSettings
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
 ATTACKS: list[dict[str, Any]] = [
@@ -64,7 +63,7 @@ def pooled(content: dict[str, Any]) -> float:
     """The accuracy of SGD with momentum, from the same start and on as many samples."""
     network = load_network(content, {})
     settings, agents, seed = network.topology.problem, list(network.graph), content["seed"]
-    assert isinstance(settings, TorchSettings)
+    assert isinstance(settings, TorchKind)
     data = Neural(settings, Block(network.graph, agents, seed), INTACT).data
     assert data and data.test_features is not None
     torch.manual_seed(seed)

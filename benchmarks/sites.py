@@ -22,8 +22,9 @@ from orchestrator.metrics import Evaluator
 from orchestrator.topology.network import Network, load_network
 from p2p_agent.arrays import Floats
 from p2p_agent.data.dataset import load
-from p2p_agent.data.settings import DataSettings
-from p2p_agent.engine import Engine
+from p2p_agent.data.settings import MULTICLASS, DataSettings
+from p2p_agent.node.engines import make_engine
+from p2p_agent.problems.glm.objective import PooledLoss
 
 Table = dict[str, Any]
 Rows = Iterator[list[object]]
@@ -49,8 +50,8 @@ class Case:
         graph = {"kind": "ring", "agents": agents, "reach": 3}
         self.table = {"rounds": ROUNDS, "seed": seed, "graph": graph, "problem": problem}
         self._judge = Evaluator((made := self.network()).topology, made.graph)
-        assert self._judge.learning is not None
-        self.problem, self._judge.optimum = self._judge.learning, None
+        assert isinstance(objective := self._judge.objective, PooledLoss)
+        self.problem, objective.optimum, objective.at_optimum = objective.problem, None, {}
         self._unit = 1.0
         self.pooled = self.fit(tuple(made.graph))
         if not self.problem.data.classes:
@@ -62,7 +63,7 @@ class Case:
 
     def fit(self, sites: tuple[int, ...]) -> Run:
         """scikit-learn on these sites' rows, with the same penalty."""
-        data, ridge = self.problem.data, self.problem.regularization
+        data, ridge = self.problem.data, self.problem.settings.regularization
         assert data.shards is not None
         rows = np.concatenate([data.shards[site] for site in sites])
         model = Ridge(ridge * len(rows), fit_intercept=False)
@@ -77,7 +78,7 @@ class Case:
         self, attack: Table | None = None, faulty: Sequence[int] = (), **algorithm: object
     ) -> Run:
         made = self.network(algorithm=algorithm, attacks=[attack] if attack else [])
-        engine = Engine(made.topology, made.graph, list(made.graph))
+        engine = make_engine(made.topology, made.graph, list(made.graph))
         with np.errstate(all="ignore"):
             for t in range(ROUNDS):
                 engine.step(t)
@@ -95,9 +96,9 @@ class Case:
     def attacks(self) -> dict[str, Table]:
         """As loud as `compare` makes them, but with a plain sign flip, on a fifth of the agents."""
         made = self.network(attacks=[{"kind": "label-flip", "fraction": 0.2}])
-        self._judge.optimum = self.pooled.x[0]
+        self._judge.objective.optimum = self.pooled.x[0]
         kinds = attack_presets(made, self._judge) | {"sign-flip": {"kind": "sign-flip"}}
-        self._judge.optimum = None
+        self._judge.objective.optimum = None
         return {k: v | {"agents": made.topology.attacks[0].agents} for k, v in kinds.items()}
 
     def _measure(self, x: Floats) -> Run:
@@ -108,9 +109,7 @@ class Case:
 
 class Cases:
     def __init__(self, data: Path, scratch: Path) -> None:
-        images = load(
-            DataSettings(data="fashion-mnist", scaling="pixels"), "multiclass", [0], [0], 0
-        )
+        images = load(DataSettings(data="fashion-mnist", scaling="pixels"), MULTICLASS, [0], [0], 0)
         halved = [
             np.asarray(x).reshape(-1, 14, 2, 14, 2).mean(axis=(2, 4))
             for x in (images.features, images.test_features)

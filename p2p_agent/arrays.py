@@ -1,7 +1,7 @@
 """Names for the array types. The first axis of a block's array is always the agent."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]  # but a neural network's vectors are SINGLE
 Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
+Records = NDArray[np.void]  # rows with named fields
 Snapshot = Mapping[str, Floats]
 
 Precision = np.dtype[Any]
@@ -16,13 +17,6 @@ SINGLE: Precision = np.dtype("<f4")
 DOUBLE: Precision = np.dtype("<f8")
 
 MAX_SQUARED_NORM = 1e200  # values past this count as non-finite: mixing them could overflow
-
-
-class Layers(NamedTuple):
-    """How a neural network lies in an iterate."""
-
-    parts: Sequence[tuple[slice, float]]  # each layer's place, and the least size it counts as
-    channels: int  # of batch norm: their means and log variances end the iterate
 
 
 def norms(rows: Floats) -> Floats:
@@ -40,3 +34,9 @@ def log_softmax(scores: Floats) -> Floats:
 def is_sound(values: Floats) -> bool:
     """Whether these are finite, and their sum of squares too. `values` is flat."""
     return float(values.dot(values)) < MAX_SQUARED_NORM
+
+
+def chunks(rows: int, width: int) -> list[slice]:
+    """Runs of rows of this width that fit in the CPU's cache."""
+    step = max(1, 2**18 // max(width, 1))
+    return [slice(first, first + step) for first in range(0, rows, step)]

@@ -1,45 +1,46 @@
 """One round of mathematics for a block of agents: one agent, some, or the whole network."""
 
 import math
-from collections.abc import Sequence
-from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from p2p_agent.algorithms.algorithm import RULES, Algorithm
+from p2p_agent.algorithms.algorithm import Algorithm
 from p2p_agent.algorithms.judges.neighbors import Shortening
 from p2p_agent.algorithms.neighborhood import Edge, Neighborhood
-from p2p_agent.algorithms.state import Observation, State, Traits
-from p2p_agent.arrays import Floats, Snapshot, is_sound
-from p2p_agent.attacks.messages import Forgery, forges
-from p2p_agent.attacks.oracle import Oracle
-from p2p_agent.graphs.distances import Graph
-from p2p_agent.node.memory import check_memory
-from p2p_agent.problems.field.clock import period_of
-from p2p_agent.problems.field.tracking import Sensors, Tracker
-from p2p_agent.problems.oracle import Block, Problem
+from p2p_agent.algorithms.settings import Descent
+from p2p_agent.algorithms.state import Observation, State
+from p2p_agent.arrays import Floats, Snapshot
+from p2p_agent.problems.oracle import Problem
 from p2p_agent.problems.start import starting_point
-from p2p_agent.problems.supervised.weighting import shares
-from p2p_agent.settings.run import RunSettings
 
 
-def _traits(settings: RunSettings, block: Block, problem: Problem) -> Traits:
-    (graph, agents, _), data, share = block, problem.data, shares(settings, problem.counts)
-    weights = None
-    if share is not None:
-        weights = len(graph) * np.array([share[agent] for agent in agents])
-    return Traits(
-        problem.dimension,
-        degree=max(map(len, graph.values())),
-        convex=problem.convex,
-        sites=bool(data.shards if data else problem.layers),
-        weights=weights,
-        rows=problem.rows_of(agents),
-        classes=problem.classes,
-        layers=problem.layers,
-        regularization=problem.regularization,
-        agents=len(graph),
-    )
+class Oracle:
+    """A problem, as the engine asks it. An attack wraps this."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self._enlarged = problem, problem.enlarged()
+
+    def gradients(
+        self, t: int, x: Floats, threshold: Floats | None, out: Floats, large: bool = False
+    ) -> dict[int, str]:
+        """Write the gradients to `out`; return why any row was given zeros in place of one."""
+        (self._enlarged if large else self.problem).gradients(t, x, out)
+        if self.problem.support is not None:
+            out *= self.problem.support.mask
+        return self.problem.failures
+
+    def losses(self, t: int, x: Floats) -> Floats:
+        return self.problem.losses(t, x)
+
+    def predictions(self, t: int, x: Floats) -> tuple[Floats, Floats]:
+        return self._enlarged.predictions(t, x)
+
+    def snapshot(self) -> dict[str, Floats]:
+        return {}
+
+    def restore(self, snapshot: Snapshot) -> None:
+        """A problem has no state: all follows from the seed and the round."""
 
 
 class Engine:
@@ -48,40 +49,18 @@ class Engine:
     Overflow is expected input here, so run it under `np.errstate(all="ignore")`.
     """
 
-    def __init__(self, settings: RunSettings, graph: Graph, agents: Sequence[int]) -> None:
-        self.agents = agents
-        block = Block(graph, agents, settings.seed)
-        self._oracle = Oracle(settings.problem, settings.attacks, block)
-        problem, chosen = self._oracle.problem, settings.algorithm
+    def __init__(self, oracle: Oracle, settings: Descent) -> None:
+        self._oracle, problem = oracle, oracle.problem
         self.problem, self.dimension, self.recipe = problem, problem.dimension, problem.recipe
-        check_memory(settings, graph, [agents], self.dimension)
-        precision = settings.problem.precision
-        state = State(len(agents), problem.width, precision)
-        rules = RULES[chosen.kind](chosen)
-        self.tracker = None
-        if isinstance(problem, Sensors):
-            self.tracker = Tracker(chosen, rules, state, problem, period_of(graph))
-        self.algorithm = self.tracker or Algorithm(
-            chosen, rules, state, _traits(settings, block, problem)
+        (graph, agents, _), precision = problem.block, problem.settings.precision
+        self.agents, state = agents, State(len(agents), problem.width, precision)
+        self.algorithm = Algorithm(settings, state, graph, problem.parts)
+        self.width = self.dimension + len(self.algorithm.votes)
+        self.neighborhood = self._surroundings(
+            graph, agents, self.dimension, len(self.algorithm.votes), precision
         )
-        forgery = (
-            Forgery(settings.attacks, block, self.dimension) if forges(settings.attacks) else None
-        )
-        self._forgery = forgery if forgery and forgery.edges else None
-        self.neighborhood = Neighborhood(
-            graph,
-            agents,
-            self.dimension,
-            len(self.algorithm.votes),
-            forgery.edges if forgery else (),
-            precision,
-        )
-        self._shortening = Shortening(state, self.neighborhood) if chosen.shortens else None
-        self.width = self.neighborhood.values.shape[1]
-        if problem.initial is not None:
-            self.x[:] = problem.initial
-        elif start := settings.problem.start:
-            self.x[:] = starting_point(Path(start), self.dimension, problem.blank)
+        self._shortening = Shortening(state, self.neighborhood) if settings.shortens else None
+        self.x[:] = starting_point(problem.settings.start, self.dimension, problem)
         self.faults: dict[int, str] = {}  # by row: what was wrong in this round
         self._fault_counts = np.zeros(len(agents))
         self._gradients = np.empty((len(agents), problem.width), precision)
@@ -89,42 +68,35 @@ class Engine:
         if problem.support is not None:
             self._touched = problem.support.columns + self.width * np.arange(len(agents))[:, None]
 
+    def _surroundings(self, *arguments: Any) -> Neighborhood:
+        return Neighborhood(*arguments)
+
     @property
     def x(self) -> Floats:
         return self.neighborhood.own[:, : self.dimension]
 
     def step(self, t: int) -> None:
         self._t, self.faults = t, {}
-        own = self.neighborhood.own
+        self._step(t, self.neighborhood.own)
+        if self.faults:
+            self._fault_counts[list(self.faults)] += 1
+
+    def _step(self, t: int, own: Floats) -> None:
         x = own[:, : self.dimension] if self._touched is None else own.take(self._touched)
-        if self._forgery:
-            self._forgery.watch(own)
         self.algorithm.begin(t, own[:, self.dimension :])
         m = self.gradients(x, out=self._gradients)
         faulty = np.isin(range(len(x)), [*self.faults]) if self.faults else None
         self.algorithm.step(Observation(t, x, m, faulty, self))
         if self._touched is not None:
             own.reshape(-1)[self._touched] = x  # padding comes first, so the real entry wins
-        if self._forgery:
-            self._forgery.write(t, own, self._forged)
-            self.faults |= self._forgery.failures
-        if self.faults:
-            self._fault_counts[list(self.faults)] += 1
 
     def mix(self, absent: frozenset[int] = frozenset()) -> None:
         near = self.neighborhood
         if absent != near.absent:
             near.exclude(absent)
-        for (victim, _), row in near.private.items():
-            if not is_sound(near.values[row]):  # the wire would drop it too
-                near.values[row] = near.values[near.row_of[victim]]
         self.algorithm.mix(near)
         if self._shortening:
             self._shortening.review(near)
-
-    @property
-    def _forged(self) -> Floats:
-        return self.neighborhood.values[len(self.neighborhood.row_of) :]
 
     @property
     def shortened(self) -> list[Edge]:
@@ -153,20 +125,11 @@ class Engine:
 
     def snapshot(self) -> dict[str, Floats]:
         """All that `restore` needs, as views that the next round changes."""
-        attacks = {f"attack{i}": state for i, state in enumerate(self._oracle.states)}
+        rule = {f"rule.{name}": array for name, array in self.algorithm.state.items()}
         arrays = {"values": self.neighborhood.own, "engine.faults": self._fault_counts}
-        if self._forgery:
-            arrays["forged"] = self._forged
-        return arrays | {
-            f"{owner}.{name}": array
-            for owner, state in ({"rule": self.algorithm.state} | attacks).items()
-            for name, array in state.items()
-        }
+        return arrays | rule | self._oracle.snapshot()
 
     def restore(self, snapshot: Snapshot) -> None:
         for name, array in self.snapshot().items():
             array[...] = snapshot.get(name, array)
-        for index, state in enumerate(self._oracle.states):  # attacks declare theirs as they go
-            for key, array in snapshot.items():
-                if key.startswith(f"attack{index}."):
-                    state[key.partition(".")[2]] = array.copy()
+        self._oracle.restore(snapshot)

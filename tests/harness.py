@@ -15,7 +15,7 @@ import pytest
 import tomli_w
 
 from orchestrator.launchers.local import reserve_port
-from p2p_agent.engine import Engine
+from p2p_agent.node.engines import make_engine
 
 ROOT = Path(__file__).parent.parent
 SHARED = ROOT.parent / "shared" / "data"
@@ -43,7 +43,7 @@ def topology(agents=4, rounds=200, **changes):
 
 def in_memory(network):
     """The engine of all agents, after the network's rounds with no sockets."""
-    engine = Engine(network.topology, network.graph, list(network.graph))
+    engine = make_engine(network.topology, network.graph, list(network.graph))
     with np.errstate(all="ignore"):
         for t in range(network.topology.rounds):
             engine.step(t)

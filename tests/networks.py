@@ -3,7 +3,7 @@
 import numpy as np
 
 from orchestrator.topology.network import load_network
-from p2p_agent.engine import Engine
+from p2p_agent.node.engines import make_engine
 from tests.harness import ROOT, SCHEDULES
 
 PUMPS = {"data": str(ROOT / "examples" / "pumps.csv"), "scaling": "standard", "batch": 8}
@@ -77,7 +77,7 @@ def run_blocks(network, groups=None, restart_at=None):
     groups = groups or [list(network.graph)]
 
     def build():
-        return [Engine(network.topology, network.graph, group) for group in groups]
+        return [make_engine(network.topology, network.graph, group) for group in groups]
 
     engines = build()
     with np.errstate(all="ignore"):

@@ -10,9 +10,8 @@ from orchestrator.metrics import Evaluator
 from orchestrator.topology.network import load_network
 from p2p_agent.algorithms.mixing import average
 from p2p_agent.algorithms.neighborhood import Neighborhood, metropolis
-from p2p_agent.oracles.catalog import make_problem
 from p2p_agent.problems.oracle import Block
-from p2p_agent.problems.streams import Stream, generator
+from p2p_agent.streams import Stream, generator
 from tests.harness import SCHEDULES, in_memory, topology
 
 GRAPH = {i: sorted(n) for i, n in sorted(nx.barabasi_albert_graph(30, 4, seed=1).adjacency())}
@@ -56,7 +55,7 @@ def test_a_page_of_random_numbers_is_the_same_in_any_order_of_reading():
 def test_sensors_of_the_papers_grid_read_26_46_and_81_places():
     grid = {"kind": "grid", "rows": 25, "columns": 25}
     network = load_network(topology(graph=grid, problem={"kind": "sensing"}), {})
-    problem = make_problem(network.topology.problem, Block(network.graph, [0, 12, 312], 0))
+    problem = network.topology.problem.build(Block(network.graph, [0, 12, 312], 0))
     assert problem.support.mask.sum(axis=1).tolist() == [26, 46, 81]
 
 

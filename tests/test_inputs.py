@@ -12,6 +12,7 @@ import orchestrator
 from orchestrator import inputs
 from orchestrator.topology.network import Network, load_network
 from p2p_agent.data.dataset import load
+from p2p_agent.data.settings import BINARY
 from p2p_agent.errors import InputError
 
 X = np.random.default_rng(0).normal(size=(12, 3))
@@ -36,7 +37,7 @@ def resolved(source: Any, changes: Any = {}) -> tuple[Network, Any]:  # noqa: B0
     with inputs.written(source, changes, Path("out")) as (source, changes, _):
         network = load_network(source, changes)
         problem, agents = network.topology.problem, list(network.graph)
-        return network, problem.kind == "logistic" and load(problem, "binary", agents, agents, 0)
+        return network, problem.kind == "logistic" and load(problem, BINARY, agents, agents, 0)
 
 
 @pytest.mark.parametrize(

@@ -1,9 +1,9 @@
 import pytest
 
 import orchestrator
-from p2p_agent.engine import Engine
 from p2p_agent.errors import InputError
 from p2p_agent.node import memory
+from p2p_agent.node.engines import make_engine
 from tests.networks import PROBLEMS, content, network
 
 
@@ -16,4 +16,4 @@ def test_what_cannot_fit_is_refused_before_a_node_starts(monkeypatch, tmp_path):
 
     made = network(PROBLEMS["python"] | {"dimension": 100_000_000})
     with pytest.raises(InputError, match="need at least"):
-        Engine(made.topology, made.graph, [0])
+        make_engine(made.topology, made.graph, [0])

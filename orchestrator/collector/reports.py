@@ -6,18 +6,17 @@ from pathlib import Path
 
 import numpy as np
 
-from orchestrator.collector.estimates import Estimates
 from orchestrator.collector.history import History
 from orchestrator.collector.journal import Journal
 from orchestrator.collector.roster import NodeRecord, Roster
 from orchestrator.collector.samples import Cut, Samples
 from orchestrator.collector.warnings import keep_warnings
+from orchestrator.folder import node_files
 from orchestrator.metrics import Evaluation, Evaluator
 from p2p_agent import input_warnings
 from p2p_agent.arrays import Floats, Ints
+from p2p_agent.files.results import writing
 from p2p_agent.limits import MAX_BLOCK_ENTRIES
-from p2p_agent.problems.field.kind import FieldSettings
-from p2p_agent.problems.supervised import tallies
 from p2p_agent.protocol import wire
 from p2p_agent.protocol.events import Drops
 from p2p_agent.protocol.wire import Rejected
@@ -56,14 +55,12 @@ class Reports:
         )
         self.began = math.inf  # when the first node started its rounds
         self._run, self._dimension = run_tag(peers), evaluator.dimension
-        self._estimates = None
-        if isinstance(peers.problem, FieldSettings) and (places := peers.problem.places):
-            self._estimates = Estimates(folder, evaluator.dimension or 0, places)
+        self.recorder = peers.problem.recorder(folder, anew=False)
         self._place = {agent: place for place, agent in enumerate(peers.graph)}
         self._claims: dict[tuple[bytes, str | None], Ints] = {}
-        self.data = evaluator.data
-        if self.data:
-            input_warnings.say(warnings := tallies.warnings(peers, self.data))
+        self.problem = evaluator.objective.problem
+        if self.problem:
+            input_warnings.say(warnings := self.problem.warnings(peers.algorithm, peers.names))
             keep_warnings(folder, warnings)
 
     def receive(self, key: str | None, data: bytes, now: float) -> None:
@@ -83,8 +80,8 @@ class Reports:
                 self._on_sample(report, key)
             elif isinstance(report, wire.Blank):
                 self._on_blank(report, key)
-            elif isinstance(report, wire.Estimates):
-                self._on_estimates(report, key)
+            elif isinstance(report, wire.Records):
+                self._on_records(report, key)
             else:
                 self._on_notice(report, key)
         except Rejected as rejected:
@@ -162,15 +159,19 @@ class Reports:
         first = int(self.ids[self._owned(report.agents, key)[0]])
         if len(report.document) > wire.MAX_BLANK_BYTES:
             raise Rejected("oversized")
-        if self.evaluator.blank is None:
+        if self.problem is None:
             same = (text for text in self.blanks.values() if text == report.document)
             self.blanks[self.peers.station_of[first]] = next(same, report.document)  # one copy
 
-    def _on_estimates(self, report: wire.Estimates, key: str | None) -> None:
-        if self._estimates is None:
+    def _on_records(self, report: wire.Records, key: str | None) -> None:
+        if self.recorder is None:
             raise Rejected("malformed")
         agents = self.ids[self._owned(report.agents, key)]
-        self._estimates.add(int(agents[0]), agents, report.rows)
+        try:
+            with writing(self.folder):
+                self.recorder.add_sent(report.rows, agents, node_files(self.folder, agents[0]).out)
+        except ValueError as error:
+            raise Rejected(str(error)) from None
 
     def _on_notice(self, report: wire.Notice, key: str | None) -> None:
         if report.sender not in self._place:

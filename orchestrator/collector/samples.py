@@ -42,7 +42,7 @@ class Samples:
         self._worker = ThreadPoolExecutor(1, "metrics")
         self._queue: deque[tuple[Cut, Future[Evaluation | None]]] = deque()
         self._optimum: Future[Any] = self._worker.submit(
-            lambda: evaluator.at_optimum
+            lambda: evaluator.objective.at_optimum
         )  # while the nodes start
 
     def ready(self, timeout_s: float) -> bool:
@@ -119,5 +119,5 @@ class Samples:
         return merged
 
     def close(self) -> None:
-        self._evaluator.abandoned = True
+        self._evaluator.objective.abandoned = True
         self._worker.shutdown(wait=False, cancel_futures=True)

@@ -15,11 +15,8 @@ from orchestrator.metrics import Evaluator
 from orchestrator.topology.paths import store_peers
 from p2p_agent.files.atomic import replacing
 from p2p_agent.files.results import write_results, writing
-from p2p_agent.limits import MAX_DIMENSION
 from p2p_agent.node.heartbeat import heartbeat
-from p2p_agent.problems.field.model import results
 from p2p_agent.settings.peers import Peers
-from p2p_agent.settings.problems import TorchSettings
 from p2p_agent.transport.inlet import Inlet
 from p2p_agent.transport.keys import Key
 from p2p_agent.transport.sockets import new_context
@@ -45,8 +42,7 @@ class Collector:
         row_bytes = peers.problem.precision.itemsize * (evaluator.dimension or 0)
         # A long queue: over ipc, ZeroMQ discards what a node sent last if it exits on a full one.
         queued = max(32, _QUEUE_BYTES // max(SAMPLE_BYTES, row_bytes))
-        unknown = 4 * MAX_DIMENSION * isinstance(peers.problem, TorchSettings)
-        longest = max(row_bytes or unknown, _REPORT_BYTES) + 2**20
+        longest = max(row_bytes or peers.problem.max_row_bytes, _REPORT_BYTES) + 2**20
         self._inlet = Inlet(self._context, {0: listen}, key, allowed, longest, queued)
         with writing(folder):
             store_peers(folder, peers)
@@ -102,8 +98,8 @@ class Collector:
             summary, final = summarize(reports, states, started_at, verdict)
             model, judged = judge(reports, summary, final)
         summary |= judged
-        if reports.peers.problem.kind == "field":
-            model, found = results(self._folder, summary["status"] in ("finished", "degraded"))
+        if reports.recorder:
+            model, found = reports.recorder.results(summary["status"] in ("finished", "degraded"))
             summary |= found
         summary |= {"seconds": time.time() - started_at} | ({"reason": reason} if reason else {})
         text = f"{summary['status']} at round {summary['rounds']}" + f": {reason}" * bool(reason)
@@ -123,7 +119,7 @@ class Collector:
         """A run on a large data set can end before it has been measured. Ctrl-C gives up."""
         reports, tell_at = self.reports, monotonic() + 2
         reports.digest(reports.roster.states(monotonic()))
-        while not reports.samples.ready(_STATUS_S) and not reports.evaluator.abandoned:
+        while not reports.samples.ready(_STATUS_S) and not reports.evaluator.objective.abandoned:
             if monotonic() > tell_at:
                 text = "the rounds are done; still measuring them against the optimum"
                 reports.journal.event("evaluating", reports.peers.rounds, [], text)

@@ -9,8 +9,8 @@ from orchestrator.collector.reports import Reports
 from orchestrator.collector.roster import NodeRecord, under_way
 from orchestrator.collector.warnings import kept_warnings
 from p2p_agent.arrays import Floats, Ints
+from p2p_agent.data import tallies
 from p2p_agent.graphs.distances import hops_from
-from p2p_agent.problems.supervised import tallies
 from p2p_agent.protocol.events import Outcome
 
 _MAX_DEATHS_TOLD = 3
@@ -62,7 +62,7 @@ def summarize(
         if reports.evaluator.blew_up(worst, final[1]):
             status = "diverged"
 
-    going = under_way(states)
+    going, data = under_way(states), reports.problem and reports.problem.data
     suspects = reports.ids[reports.readings["suspect"] > 0].tolist()
     scores = dict(zip(reports.ids.tolist(), reports.readings["score"].tolist(), strict=True))
     summary = {
@@ -85,7 +85,7 @@ def summarize(
         "alone": sorted(alone),
         "parts": _parts({i: [j for j in graph[i] if j in finished] for i in finished}),
         "names": {str(agent): name for agent, name in peers.names.items()},
-        "rows": tallies.rows(reports.data, peers.names) if reports.data else [],
+        "rows": tallies.rows(data, peers.names) if data else [],
         "warnings": kept_warnings(reports.folder),
         "attacked": reports.evaluator.attacked,
         "suspects": suspects,
@@ -108,7 +108,7 @@ def summarize(
         "first_fault": reports.first_fault,
         "dropped": _dropped(reports),
         "final": reports.metrics,
-        "optimum": reports.evaluator.at_optimum if final else {},
+        "optimum": reports.evaluator.objective.at_optimum if final else {},
     }
     if status == "failed":
         deaths = [node.death for node in nodes if node.death]

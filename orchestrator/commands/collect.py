@@ -11,14 +11,12 @@ from orchestrator.metrics import Evaluator
 from orchestrator.runs.outcome_text import describe, exit_code
 from orchestrator.runs.supervisor import collect
 from orchestrator.topology.network import blaming
-from p2p_agent.data.settings import OWN
 from p2p_agent.errors import InputError
 from p2p_agent.files.atomic import replacing
 from p2p_agent.files.results import holding, writing
 from p2p_agent.node.process import stop_signals
 from p2p_agent.quoting import printable
 from p2p_agent.settings.peers import Peers, read_peers
-from p2p_agent.settings.problems import LearningSettings
 from p2p_agent.transport.keys import read_own_key
 from p2p_agent.transport.mesh import check_listen
 
@@ -64,7 +62,10 @@ def command(
         check_unused(out)
     shown = views.views(web)
     with blaming(peers_file):
-        evaluator = _evaluator(peers)
+        objective = peers.problem.remote_objective(
+            peers, peers.graph, lambda text: click.echo(printable(text), err=True)
+        )
+        evaluator = Evaluator(peers, peers.graph, objective)
     folder = out or new_folder(peers.name or peers_file.stem)
     with holding(folder):
         (folder / _REPORT).unlink(missing_ok=True)  # it would speak for this start too
@@ -99,16 +100,3 @@ def _check_same_run(earlier: Peers, peers: Peers, out: Path) -> None:
     for name, term in peers.terms.items():
         if name != "rounds" and earlier.terms[name] != term:
             raise InputError(f"{out}: holds a run that differs in {name}; choose another --out")
-
-
-def _evaluator(peers: Peers) -> Evaluator:
-    """The agents' data often stays with them; the collector then does without."""
-    if getattr(peers.problem, "data", None) == OWN:
-        return Evaluator(peers, peers.graph, with_data=False)
-    try:
-        return Evaluator(peers, peers.graph)
-    except InputError as error:
-        if not isinstance(peers.problem, LearningSettings):
-            raise
-        click.echo(printable(f"No loss or accuracy will be shown: {error}"), err=True)
-        return Evaluator(peers, peers.graph, with_data=False)

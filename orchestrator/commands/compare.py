@@ -22,7 +22,6 @@ from orchestrator.topology.placement import MAX_NODES, cores
 from p2p_agent.files.atomic import replacing
 from p2p_agent.files.results import holding
 from p2p_agent.quoting import printable
-from p2p_agent.settings.problems import PythonSettings
 
 
 @click.command("compare")
@@ -87,7 +86,7 @@ def command(
         c.algorithm for c in cells if c.topology.algorithm.kind not in written
     ):
         click.echo(f"Untuned, with no [[baselines]] table in the file: {', '.join(untuned)}.")
-    if isinstance(base.problem, PythonSettings) and base.problem.optimum is None:
+    if measured == {"disagreement"}:
         click.echo("Agents can agree on a wrong answer. Give problem.optimum to see their error.")
     _show_notes(cells, outcomes)
     click.echo(f"Wrote {', '.join(files)} in {out}")

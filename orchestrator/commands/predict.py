@@ -14,7 +14,6 @@ from p2p_agent.errors import InputError
 from p2p_agent.files.atomic import replacing
 from p2p_agent.problems.catalog import load_model
 from p2p_agent.problems.model import Columns
-from p2p_agent.problems.supervised.model import Supervised
 
 _FORMULA = re.compile(r"\s*(?:[=@]|[+-](?![0-9.,' ]*(?:[eE][+-]?[0-9]+)?%?\Z))")
 
@@ -29,11 +28,7 @@ def command(run: Path, data: Path, out: Path | None, sheet: str | None) -> int:
 
     RUN is a run folder, a node's --out folder or a model.json.
     """
-    model = load_model(run)
-    if sheet is not None:
-        if not isinstance(model, Supervised):
-            raise InputError(f"--sheet: a {model.kind} model reads a workbook of one sheet")
-        model = model.changed(preprocessing=model.preprocessing.changed(sheet=sheet))
+    model = load_model(run) if sheet is None else load_model(run).on_sheet(sheet)
     if out is not None and out.exists():
         if out.is_dir():
             raise InputError(f"--out: {out} is a folder; name a file")

@@ -15,7 +15,6 @@ from p2p_agent.attacks.oracle import check_attacks, choose_victims
 from p2p_agent.attacks.settings import ON_DATA, STRATEGIES, WHOM, AnyAttack
 from p2p_agent.errors import InputError
 from p2p_agent.quoting import suggest
-from p2p_agent.settings.problems import PythonSettings
 
 MAX_CELLS = 10_000
 _AXES = {"algorithm.kind": "--algorithms", "attacks.0.kind": "--attacks", "seed": "--seeds"}
@@ -71,8 +70,8 @@ def plan(source: Path, changes: Mapping[str, Any], choices: Choices, store: Stor
     """Mistakes that show without running a cell raise `InputError` here."""
     base, network = read_topology(source, changes), load_network(source, changes)
     with blaming(source):
-        if base.problem.kind == "field":
-            raise InputError("problem: a field has no known truth to compare the algorithms by")
+        if not base.problem.comparable:
+            raise InputError("problem: it has no known truth to compare the algorithms by")
         evaluator = store.evaluator(network)
         known = _attacks(base, len(evaluator.attacked), attack_presets(network, evaluator))
     rules = _algorithms(base, algorithm_presets(network, evaluator))
@@ -85,7 +84,7 @@ def plan(source: Path, changes: Mapping[str, Any], choices: Choices, store: Stor
         own = "combined" if len(base.attacks) > 1 else next(map(_name, base.attacks), None)
         attacks = {name: known[name] for name in [own or "constant"]}
     elif not choices.attacks:
-        unfit = [*ON_DATA] * isinstance(base.problem, PythonSettings)
+        unfit = [*ON_DATA] * (not base.problem.tamperable)
         unfit += [] if base.algorithm.forgers or forges(base.attacks) else _FORGERIES
         attacks = {name: tables for name, tables in attacks.items() if name not in unfit}
     if (count := len(algorithms) * len(attacks) * len(values) * choices.seeds) > MAX_CELLS:

@@ -9,9 +9,7 @@ from numpy.typing import ArrayLike
 from orchestrator.metrics import Evaluator
 from orchestrator.topology.network import Network
 from p2p_agent.algorithms.algorithm import RULES
-from p2p_agent.attacks.oracle import Oracle
 from p2p_agent.attacks.settings import ON_DATA
-from p2p_agent.data.sparse import SparseRows
 from p2p_agent.problems.oracle import Block
 
 KINDS = (
@@ -33,18 +31,12 @@ _SAMPLE = 32
 def attack_presets(network: Network, evaluator: Evaluator) -> dict[str, dict[str, Any]]:
     """An `[[attacks]]` table for each kind, without its agents."""
     gradient = _typical(_first_gradients(network))
-    model = reading = 1.0 if evaluator.optimum is None else _typical(evaluator.optimum)
-    if evaluator.learning is not None:
-        features = evaluator.learning.data.features
-        sample = features[:: -(-len(features) // 1000)]
-        reading = _typical(
-            sample.mean_square() ** 0.5 if isinstance(sample, SparseRows) else sample
-        )
+    model = 1.0 if evaluator.optimum is None else _typical(evaluator.optimum)
     parameters = {
         "constant": {"value": _LOUD * gradient},
         "gaussian": {"std": _LOUD * gradient},
         "sign-flip": {"scale": _LOUD},
-        "sensor-offset": {"value": reading},
+        "sensor-offset": {"value": _typical(evaluator.objective.reading)},
         "decoy": {"point": -model, "scale": gradient / model},
         "inner-product": {"scale": _LOUD},
     }
@@ -70,18 +62,12 @@ def algorithm_presets(network: Network, evaluator: Evaluator) -> dict[str, dict[
 def _first_gradients(network: Network) -> ArrayLike:
     agents = list(network.graph)
     agents = agents[:: -(-len(agents) // _SAMPLE)]
-    oracle = Oracle(
-        network.topology.problem, [], Block(network.graph, agents, network.topology.seed)
-    )
-    precision = network.topology.problem.precision
-    x, gradients = np.zeros((2, len(agents), oracle.problem.width), precision)
-    if oracle.problem.initial is not None:
-        x[:] = oracle.problem.initial
-    oracle.gradients(0, x, None, gradients)
-    support = oracle.problem.support
-    if (layers := oracle.problem.layers) and layers.channels:
-        return gradients[:, : -2 * layers.channels]
-    return gradients if support is None else gradients[support.mask > 0]
+    problem = network.topology.problem.build(Block(network.graph, agents, network.topology.seed))
+    x, gradients = np.zeros((2, len(agents), problem.width), network.topology.problem.precision)
+    if problem.initial is not None:
+        x[:] = problem.initial
+    problem.gradients(0, x, gradients)
+    return problem.slopes(gradients)
 
 
 def _typical(entries: ArrayLike) -> float:

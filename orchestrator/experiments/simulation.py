@@ -8,7 +8,7 @@ import numpy as np
 from orchestrator.metrics import Evaluator
 from orchestrator.topology.network import Network
 from p2p_agent.arrays import is_sound
-from p2p_agent.engine import Engine
+from p2p_agent.node.engines import make_engine
 
 Status = Literal["finished", "diverged", "failed"]
 
@@ -22,7 +22,7 @@ class CellResult:
 
 
 def simulate(network: Network, evaluator: Evaluator) -> CellResult:
-    engine = Engine(network.topology, network.graph, list(network.graph))
+    engine = make_engine(network.topology, network.graph, list(network.graph))
     start = evaluator(np.array([-1]), engine.x[:1]).metrics  # no attack has agent -1
     note = ""
     with np.errstate(all="ignore"):

@@ -3,7 +3,6 @@
 import fcntl
 import hashlib
 import json
-import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import asdict
@@ -24,7 +23,6 @@ from orchestrator.topology.network import Network, resolve
 from p2p_agent.attacks.settings import with_code
 from p2p_agent.data import known
 from p2p_agent.files.atomic import replacing
-from p2p_agent.settings.problems import LearningSettings
 from p2p_agent.user_code.references import source_file
 
 _DECISIVE = {"rounds", "seed", "graph", "problem", "algorithm", "attacks"}
@@ -71,16 +69,14 @@ class Store:
         """One process finds a data set's optimum, and the others wait and read it."""
         topology = network.topology
         evaluator = Evaluator(topology, network.graph)
-        if evaluator.learning is None:
+        if not (objective := evaluator.objective).slow:
             return evaluator
-        loss = topology.problem.model_dump(exclude={"batch", "concentration", "start"})
-        loss["shares"] = zlib.crc32(evaluator.row_shares.astype(np.float32).tobytes())
-        name = self._name(loss, _data_files(topology, list(network.graph)))
+        name = self._name(objective.identity, _data_files(topology, list(network.graph)))
         with (self.folder / f"optimum-{name}.npy").open("a+b") as file:
             fcntl.flock(file, fcntl.LOCK_EX)
             try:
                 file.seek(0)
-                evaluator.optimum = np.load(file)
+                objective.optimum = np.load(file)
             except (ValueError, EOFError):
                 file.truncate(0)
                 np.save(file, np.asarray(evaluator.optimum))
@@ -104,20 +100,14 @@ class Store:
 def _program_files() -> list[Path]:
     """The mathematics itself, so that editing a rule or upgrading computes the cells again."""
     root = Path(p2p_agent.__file__).parent
-    parts = ["engine.py", "algorithms/*.py", "oracles/**/*.py", "model/torch*.py", "settings/*.py"]
+    parts = ["engine.py", "streams.py", "algorithms/**/*.py", "attacks/*.py", "problems/**/*.py"]
     files = sorted(path for part in parts for path in root.glob(part))
-    return [
-        *files,
-        *sorted(Path(metrics.__file__).parent.glob("*metrics.py")),
-        Path(simulation.__file__),
-    ]
+    return [*files, Path(metrics.__file__), Path(simulation.__file__)]
 
 
 def _data_files(topology: Topology, agents: Sequence[int]) -> list[Path]:
     problem = topology.problem
-    if not isinstance(problem, LearningSettings):
-        return []
-    places = filter(None, [*problem.files(agents), known.known_folder(problem.data)])
+    places = filter(None, [*problem.files(agents), known.known_folder(problem.known_data)])
     return [file for p in places for file in (known.image_files(p) if p.is_dir() else [p])]
 
 

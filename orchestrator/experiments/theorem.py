@@ -6,24 +6,16 @@ from typing import Literal
 
 import networkx as nx
 
-from orchestrator.experiments.conditioning import Conditioning, conditioning
 from orchestrator.experiments.spectrum import mixing_matrix, spectral_gap
-from orchestrator.metrics import attacked_agents
+from orchestrator.metrics import Evaluator
 from orchestrator.topology.network import Network
 from p2p_agent.algorithms.breakdown import proved_forgers
 from p2p_agent.algorithms.settings import AnyAlgorithm, ClipVrgSettings, Schedule
 from p2p_agent.attacks.messages import forges
-from p2p_agent.attacks.oracle import check_attacks
 from p2p_agent.graphs.laplacian import connectivity
-from p2p_agent.settings.problems import AnyProblem, LearningSettings, PythonSettings
+from p2p_agent.problems.objective import Condition, Conditioning
 
 _ROUNDING = 1e-3  # so that 0.667 stands for 2/3
-
-
-@dataclass(frozen=True)
-class Condition:
-    holds: bool | None  # None if it cannot be known
-    words: str
 
 
 @dataclass(frozen=True)
@@ -50,39 +42,32 @@ class Findings:
     proved_forgers: int
 
 
-_FIELD = {
-    "schedules": Condition(False, "A field's schedules do not decay, so that it can move."),
-    "convexity": Condition(None, "Each sensor's loss is convex and smooth, but changes with time."),
-    "minimizer": Condition(False, "The sensors' readings differ, and so do their minimizers."),
-}
-
-
 def examine(network: Network) -> Findings:
     topology, graph = network.topology, network.graph
-    attacked = attacked_agents(topology, graph)
-    mixing = mixing_matrix(graph)
-    curves = conditioning(network, mixing, sorted(set(graph).difference(attacked)))
-    check_attacks(topology.attacks, topology.problem, curves.dimension)
+    evaluator = Evaluator(topology, graph)
+    attacked, objective = evaluator.attacked, evaluator.objective
+    idle = objective.problem.left_out if objective.problem else {}
+    nobody = Condition(False, "No agent is honest.")
+    curves = Conditioning({"convexity": nobody, "minimizer": nobody})
+    if honest := sorted(set(graph).difference(attacked, idle)):
+        curves = objective.conditioning(honest)
     conditions = {
         "algorithm": _algorithm(topology.algorithm),
         "schedules": _schedules(topology.algorithm),
         "graph": Condition(True, "It is connected, with symmetric, doubly stochastic weights."),
-        "convexity": _convexity(topology.problem, curves, len(attacked) == len(graph)),
-        "minimizer": _minimizer(topology.problem, len(graph) - len(attacked)),
+        **curves.conditions,
         "share": _share(len(attacked), len(graph), curves.kappa),
     }
-    if topology.problem.kind == "field":
-        conditions |= _FIELD
     if forges(topology.attacks):
         conditions["share"] = Condition(False, "The theorem tolerates no forged message.")
     holds = [condition.holds for condition in conditions.values()]
-    gap = spectral_gap(mixing)
+    gap = spectral_gap(mixing_matrix(graph))
     return Findings(
         verdict="outside" if False in holds else "unknown" if None in holds else "inside",
         conditions=conditions,
         agents=len(graph),
         edges=sum(map(len, graph.values())) // 2,
-        dimension=curves.dimension,
+        dimension=evaluator.dimension or 0,
         spectral_gap=gap.value,
         spectral_gap_settled=gap.settled,
         cut_agents=sorted(nx.articulation_points(nx.from_dict_of_lists(dict(graph)))),
@@ -145,39 +130,6 @@ def _schedules(settings: AnyAlgorithm) -> Condition:
     if large := [name for name, s in written.items() if s.at(0, settings.offset) > 1]:
         words += f" Unlike in the proof, some schedules start above 1: {', '.join(large)}."
     return Condition(True, words)
-
-
-def _convexity(problem: AnyProblem, curves: Conditioning, all_attacked: bool) -> Condition:
-    if all_attacked:
-        return Condition(False, "No agent is honest.")
-    if problem.kind == "torch":
-        return Condition(False, "A neural network's loss is not convex.")
-    if curves.convexity is None:
-        return Condition(
-            None,
-            "Unknown for a Python oracle: each honest loss must be convex and L-smooth, their "
-            "mean mu-strongly convex, and the noise unbiased with bounded variance.",
-        )
-    if curves.convexity > 0:
-        return Condition(True, "Honest losses are convex and smooth, their mean strongly convex.")
-    if isinstance(problem, LearningSettings):
-        return Condition(False, "Strong convexity needs problem.regularization above 0 here.")
-    return Condition(False, "Some place is read by no honest agent; raise problem.radius.")
-
-
-def _minimizer(problem: AnyProblem, honest: int) -> Condition:
-    if isinstance(problem, PythonSettings):
-        return Condition(None, "Unknown for a Python oracle: honest losses must share a minimizer.")
-    if "dataset" in problem.code:
-        return Condition(None, "Unknown for sites with a Dataset of their own.")
-    if isinstance(problem, LearningSettings) and problem.partition != "shared" and honest > 1:
-        apart = "slightly " * (problem.partition == "iid")
-        return Condition(
-            False,
-            f'With partition = "{problem.partition}" the agents\' losses have {apart}different '
-            "minimizers, so clipping can bias the result even with no attack.",
-        )
-    return Condition(True, "The honest agents' losses share a minimizer.")
 
 
 def _share(attacked: int, agents: int, kappa: float | None) -> Condition:

@@ -20,7 +20,6 @@ from orchestrator.topology.graphs import File, Positions
 from orchestrator.topology.network import Network
 from p2p_agent.data.known import known_folder
 from p2p_agent.graphs.ids import format_ids
-from p2p_agent.settings.problems import LearningSettings
 
 IMAGE_USER = "10001:10001"
 _BUILD_FILES = ("Dockerfile", ".dockerignore", "pyproject.toml")
@@ -127,8 +126,8 @@ def write_project(
     if isinstance(topology.graph, File | Positions):
         graph = topology.graph.changed(path=_graph_name(topology.graph))
         topology = topology.changed(graph=graph)
-    shipped = source.resolve().parent.name == "examples" and source.stem in examples()
-    name = f"examples/{source.stem}.toml" if shipped else "topology.toml"
+    example = source.resolve().parent.name == "examples" and source.stem in examples()
+    name = f"examples/{source.stem}.toml" if example else "topology.toml"
     content = topology.model_dump(exclude={"baselines"}, exclude_none=True)
     (out / name).write_text(tomli_w.dumps(content), "utf-8")
     (out / "docker-compose.yml").write_text(
@@ -173,8 +172,8 @@ def _compose_file(
 
     problem, graph = network.topology.problem, network.topology.graph
     known = {}
-    if isinstance(problem, LearningSettings) and (folder := known_folder(problem.data)):
-        known[f"known/{problem.data}"] = folder
+    if problem.known_data and (folder := known_folder(problem.known_data)):
+        known[f"known/{problem.known_data}"] = folder
     everything = user_files.files(list(network.graph)) | known
     drawing = {_graph_name(graph): Path(graph.path)} if isinstance(graph, File | Positions) else {}
     names = [service_name(group) for group in groups]

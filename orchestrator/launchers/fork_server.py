@@ -28,8 +28,7 @@ def _preload() -> bool:
     with quick_imports():
         import numpy.random  # noqa: F401 (numpy may load it only on use)
 
-        import p2p_agent.node.assembly
-        import p2p_agent.problems.glm.oracle  # noqa: F401
+        import p2p_agent.node.assembly  # noqa: F401
         from p2p_agent.settings.peers import Peers
 
         Peers.model_rebuild()

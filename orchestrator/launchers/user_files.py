@@ -9,9 +9,6 @@ from typing import TypeVar
 from orchestrator.topology.network import code_files
 from p2p_agent.attacks.settings import with_code
 from p2p_agent.data.known import image_files
-from p2p_agent.data.settings import KNOWN_NAMES, OWN
-from p2p_agent.problems.field.kind import FieldSettings
-from p2p_agent.settings.problems import LearningSettings
 from p2p_agent.settings.run import RunSettings
 from p2p_agent.user_code.companions import with_companions
 from p2p_agent.user_code.references import source_file
@@ -34,15 +31,14 @@ class UserFiles:
         problem = settings.problem
         if problem.start:  # like code, it goes to every node whatever its size
             self._code.add(Path(problem.start))
-        self._data = problem if isinstance(problem, LearningSettings | FieldSettings) else None
-        if isinstance(problem, FieldSettings) and problem.follow and max_bytes < math.inf:
-            self._data = None  # a copy would not grow
+        copies = max_bytes < math.inf
+        self._data = None if copies and problem.grows else problem
         self.too_heavy = sum(path.stat().st_size for path in self._rows(agents)) > max_bytes
         if self.too_heavy:
             self._data = None
         named = self._data.files(agents) if self._data else []
         # The root stays above any {agent}, or a lone agent's would swallow that part of the path.
-        named += [Path(self._data.data)] if self._data and "{" in self._data.data else []
+        named += [Path(text) for text in problem.paths.values() if self._data and "{" in text]
         folders = [path.parent for path in [*self._code, *named]]
         self._root = os.path.commonpath(folders) if folders else "/"
 
@@ -55,9 +51,7 @@ class UserFiles:
         problem = settings.problem
         moved = {key: self._reference(reference) for key, reference in problem.code.items()}
         if self._data:
-            for key, path in self._data:
-                if key in ("data", "test_data") and path and path not in (*KNOWN_NAMES, OWN):
-                    moved[key] = self._name(Path(path))
+            moved |= {key: self._name(Path(path)) for key, path in problem.paths.items()}
         if problem.start:
             moved["start"] = self._name(Path(problem.start))
         attacks = list(settings.attacks)

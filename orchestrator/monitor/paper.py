@@ -41,9 +41,9 @@ def _runs(folder: Path) -> list[Run]:
     ]
 
 
-def _panels(status: RunStatus) -> list[figures.Panel]:
-    if status.problem == "sensing":
-        agents = len(status.ids)
+def _panels(run: Run) -> list[figures.Panel]:
+    if "gap_mean" not in run.curves:
+        agents = len(run.status.ids)
         # DSGD passes through 1e11 in its first rounds, which would flatten all the rest.
         return [figures.Panel("error_max", f"largest error / {agents}", agents, settled_by=50)]
     return [figures.Panel(name, TITLES[name]) for name in ("gap_mean", "accuracy_mean")]
@@ -55,13 +55,13 @@ def draw(folder: Path) -> list[Path]:
     network = figures.Drawing(read_members(folder / CASES[0].folder), runs[0].status.attacked)
     paths = [folder.with_suffix(suffix) for suffix in (".png", ".pdf")]
     for path in paths:
-        figures.save(path, runs, _panels(runs[0].status), network)
+        figures.save(path, runs, _panels(runs[0]), network)
     return paths
 
 
 def table(folder: Path) -> str:
     runs = _runs(folder)
-    panels = _panels(runs[0].status)
+    panels = _panels(runs[0])
     rows: list[Sequence[str]] = [[folder.name, "status", "rounds", *(p.title for p in panels)]]
     for run in runs:
         values = ((run.status.metrics.get(p.column), p.divisor) for p in panels)

@@ -10,7 +10,7 @@ from typing import Any
 from orchestrator.monitor.reading.curves import LINEAR, TITLES
 from orchestrator.monitor.reading.overlay import Run
 from orchestrator.monitor.web.assets import STATIC, plotly_script
-from p2p_agent.problems.field.map import field_map
+from p2p_agent.problems.catalog import recorded_map
 from p2p_agent.quoting import printable
 
 _MODULES = ("dom.js", "words.js", "plot.js", "map.js", "report.js")
@@ -48,7 +48,7 @@ def _entry(run: Run) -> dict[str, Any]:
         "attacked": status.attacked,
         "suspects": status.having("suspect"),
         "lost": status.in_state("lost"),
-        "field": run.folder and field_map(run.folder),
+        "field": run.folder and recorded_map(run.folder),
         "metrics": status.metrics,
         "curves": {n: run.curves[n] for n in ("round", "seconds", *TITLES) if n in run.curves},
     }

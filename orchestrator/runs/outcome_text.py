@@ -6,12 +6,12 @@ from typing import Any
 
 from orchestrator.folder import Result
 from orchestrator.monitor.reading.curves import TITLES
+from p2p_agent.data.tallies import in_words
 from p2p_agent.graphs.ids import name_agents, name_shortened
-from p2p_agent.problems.supervised.tallies import in_words
+from p2p_agent.problems.catalog import remarks
 from p2p_agent.quoting import printable
 
 _MEASURES = {name: title for name, title in TITLES.items() if name != "loss_mean"}
-_MAX_SPELLS = 10
 _MAX_SITES = 20
 _MEASURED_ON = {
     "test": "on rows that no agent trained on",
@@ -77,31 +77,18 @@ def describe(result: Result) -> str:
         )
     if summary["dropped"]:
         rows["dropped"] = ", ".join(f"{n} {reason}" for reason, n in summary["dropped"].items())
-    if (field := summary.get("field")) and field["times"]:
-        rows["field"] = f"{field['times']:,} times, from {field['first']} to {field['last']}"
     if model:
         rows["model"] = f"{result.folder / 'model.json'}, {model['origin']}"
     rows["run folder"] = str(result.folder)
     if result.status == "interrupted" and (result.folder / "logs").exists():
         rows["to go on"] = f"p2p-orchestrator resume {shlex.quote(str(result.folder))}"
     lines += [f"  {words:<15} {text}" for words, text in rows.items()]
-    lines += _faulty_sensors(field["faults"] if field else [])
+    lines += remarks(summary)
     lines += _of_sites(summary.get("rows", ()))
     if count := len(summary.get("warnings", ())):
         lines.append(f"  {'warnings':<15} {count}, in {result.folder / 'warnings.txt'}")
     lines += [f"Warning: {advice}." for advice in summary.get("advice", ())]
     return "\n".join(map(printable, lines))
-
-
-def _faulty_sensors(spells: list[dict[str, Any]]) -> list[str]:
-    longest = sorted(spells, key=lambda spell: -spell["times"])
-    lines = [
-        f"Sensor {spell['sensor']} (agent {spell['id']}) was {spell['fault']} from "
-        f"{spell['began']} to {spell['released'] or 'the end'}: {spell['evidence']}."
-        for spell in longest[:_MAX_SPELLS]
-    ]
-    more = len(spells) - len(lines)
-    return lines + [f"summary.json lists {more:,} shorter faults too."] * (more > 0)
 
 
 def _of_sites(sites: Sequence[Mapping[str, Any]]) -> list[str]:

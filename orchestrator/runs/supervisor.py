@@ -44,7 +44,7 @@ def _interruptions(evaluator: Evaluator, flag: threading.Event) -> Iterator[thre
 
     def on_signal(*_: object) -> None:
         flag.set()
-        evaluator.abandoned = True
+        evaluator.objective.abandoned = True
 
     if threading.current_thread() is threading.main_thread():
         for number in stop_signals():
@@ -70,8 +70,7 @@ def launch(
     if isinstance(launcher, Local):  # its nodes inherit our limit
         needs += [files_needed(peers, agents) for agents in peers.stations.values()]
     check_file_limit(max(needs), "a process of this run")
-    gpu = getattr(peers.problem, "device", "").startswith("cuda")
-    addresses = launcher.reserve(list(peers.stations.values()), gpu)
+    addresses = launcher.reserve(list(peers.stations.values()), peers.problem.needs_gpu)
     address_of = dict(zip(peers.stations, addresses.nodes, strict=True))
     keys = {station: new_key() for station in peers.stations} if addresses.keyed else {}
     own_key = new_key() if addresses.keyed else None

@@ -16,11 +16,12 @@ from p2p_agent.errors import InputError
 from p2p_agent.files.schema import by_kind, kinds
 from p2p_agent.files.toml import read_toml, validate
 from p2p_agent.limits import MAX_ROUNDS
-from p2p_agent.settings.problems import AnyProblem
+from p2p_agent.problems.catalog import KINDS, AnyProblem
+from p2p_agent.problems.kind import Kind
 from p2p_agent.settings.run import RunSettings
 
 _KINDS: dict[object, Any] = {"attacks": AnyAttack, "graph": AnyGraph, "problem": AnyProblem}
-_PATHS = ("problem.data", "problem.test_data", "problem.start", "problem.start", "graph.path")
+_PATHS = ("problem.data", "problem.test_data", "problem.start", "graph.path")
 
 
 class Topology(RunSettings):
@@ -75,8 +76,9 @@ def read_topology(source: Path | Mapping[str, Any], changes: Mapping[str, Any]) 
 
     for key in sorted(changes, key=turn):
         _change(data, key, copy.deepcopy(changes[key]))
-    if isinstance(problem := data.get("problem"), dict) and problem.get("kind") == "field":
-        data.setdefault("rounds", MAX_ROUNDS)  # until the readings end
+    kind = problem.get("kind") if isinstance(problem := data.get("problem"), dict) else None
+    if KINDS.get(str(kind), Kind).open_ended:
+        data.setdefault("rounds", MAX_ROUNDS)  # until its data ends
     return validate(Topology, data, source, text)
 
 

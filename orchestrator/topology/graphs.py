@@ -1,12 +1,12 @@
 """The `[graph]` table, and the graph that each kind stands for."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Sequence
 from itertools import combinations, pairwise
 from pathlib import Path
 from statistics import fmean
 from types import ModuleType
-from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from pydantic import Field
 
@@ -16,7 +16,7 @@ from p2p_agent.data.settings import _encoding
 from p2p_agent.errors import InputError
 from p2p_agent.files.schema import AgentId, Count, Positive, Schema, after
 from p2p_agent.files.toml import beside_file
-from p2p_agent.graphs.distances import Graph
+from p2p_agent.graphs.distances import Drawn, Graph
 from p2p_agent.limits import MAX_AGENTS, MAX_EDGES
 
 if TYPE_CHECKING:
@@ -33,11 +33,6 @@ def _within_limits(agents: int, edges: float) -> None:
         raise InputError(f"graph: {agents:,} agents are over the limit of {MAX_AGENTS:,}")
     if edges > MAX_EDGES:
         raise InputError(f"graph: about {edges:,.0f} edges are over the limit of {MAX_EDGES:,}")
-
-
-class Drawn(NamedTuple):
-    graph: Graph
-    labels: Mapping[int, Mapping[str, Any]]  # an agent's `name` and `pos`, where it has them
 
 
 def _joined(agents: Iterable[int], edges: Iterable[Iterable[int]]) -> Graph:
@@ -64,6 +59,15 @@ def _connected(draw: Callable[[ModuleType, int], "Sketch[int]"], seed: int, reme
 class Weighted(Schema):
     weights: Literal["metropolis"] = "metropolis"
 
+    @property
+    def width(self) -> int | None:
+        return None
+
+    def survey(
+        self, covariates: Sequence[str] | None, key: str, encoding: str | None
+    ) -> tuple[Places, Drawn] | None:
+        return None
+
 
 class Ring(Weighted):
     kind: Literal["ring"]
@@ -82,6 +86,10 @@ class Grid(Weighted):
     rows: Agents
     columns: Agents
     diagonals: bool = False
+
+    @property
+    def width(self) -> int:
+        return self.columns
 
     def build(self, seed: int) -> Drawn:
         _within_limits(self.rows * self.columns, 0)
@@ -203,16 +211,23 @@ class Positions(Weighted):
         if self.neighbors and self.radius:
             raise ValueError("give neighbors or radius, not both")
 
-    def build(self, seed: int, places: Places | None = None) -> Drawn:
+    def build(self, seed: int) -> Drawn:
+        return self.survey([], "", None)[1]
+
+    def survey(
+        self, covariates: Sequence[str] | None, key: str, encoding: str | None
+    ) -> tuple[Places, Drawn]:
         from orchestrator.topology.positions import edges, read_places
 
-        places = places or read_places(Path(self.path), self.id, Dialect.of(self), covariates=[])
+        dialect = Dialect.of(self.changed(encoding=self.encoding or encoding))
+        places = read_places(Path(self.path), self.id, dialect, covariates, [key] * bool(key))
         _within_limits(len(places.names), 0)
         spots = enumerate(zip(places.names, places.x, places.y, strict=True))
         squeeze = math.cos(math.radians(fmean(places.y))) if places.degrees else 1
         # The views draw downward, and north is to be at the top.
         labels = {agent: {"name": name, "pos": (squeeze * x, -y)} for agent, (name, x, y) in spots}
-        return Drawn(_joined(labels, edges(places, self.neighbors, self.radius).tolist()), labels)
+        pairs = edges(places, self.neighbors, self.radius).tolist()
+        return places, Drawn(_joined(labels, pairs), labels)
 
 
 AnyGraph = (

@@ -10,7 +10,6 @@ from typing import Any
 import tomli_w
 
 from orchestrator.topology.file import Topology, read_topology
-from orchestrator.topology.graphs import Grid
 from p2p_agent import input_warnings
 from p2p_agent.algorithms.breakdown import past_the_proof
 from p2p_agent.attacks.oracle import choose_victims
@@ -19,11 +18,9 @@ from p2p_agent.errors import InputError
 from p2p_agent.files.atomic import replacing
 from p2p_agent.files.toml import validate
 from p2p_agent.graphs.distances import Graph, check_connected
-from p2p_agent.problems.field.kind import FieldSettings
 from p2p_agent.settings.peers import Peers
-from p2p_agent.settings.problems import LearningSettings, SensingSettings, TorchSettings
 from p2p_agent.settings.run import RunSettings
-from p2p_agent.settings.unused_keys import check_partition, idle_keys
+from p2p_agent.settings.unused_keys import idle_keys
 from p2p_agent.user_code.references import source_file
 
 
@@ -85,13 +82,8 @@ def load_network(source: Path | Mapping[str, Any], changes: Mapping[str, Any]) -
 
 
 def resolve(topology: Topology) -> Network:
-    check_partition(topology)
-    if isinstance(topology.problem, FieldSettings):
-        from p2p_agent.problems.field.layout import lay_out
-
-        topology, (graph, labels) = lay_out(topology, topology.problem)
-    else:
-        graph, labels = topology.graph.build(topology.seed)
+    topology.problem.check_use(topology.algorithm)
+    problem, (graph, labels) = topology.problem.laid_out(topology.graph, topology)
     try:
         check_connected(graph)
     except ValueError as error:
@@ -100,7 +92,6 @@ def resolve(topology: Topology) -> Network:
         if not path.is_file():
             raise InputError(f"{place}: there is no file {path}")
 
-    problem = topology.problem
     names: Mapping[int, str] = {i: str(at["name"]) for i, at in labels.items() if "name" in at}
     if problem.start and not Path(problem.start).is_file():
         raise InputError(f"problem.start: there is no file or folder {problem.start}")
@@ -109,27 +100,14 @@ def resolve(topology: Topology) -> Network:
             tomli_w.dumps(getattr(table, "options", {}))
         except TypeError as error:
             raise InputError(f"options: only what a TOML file can hold will do: {error}") from None
-    if isinstance(problem, SensingSettings) and isinstance(topology.graph, Grid):
-        problem = problem.changed(columns=problem.columns or topology.graph.columns)
-    if isinstance(problem, TorchSettings) and "loss" in problem.code and problem.regression is None:
-        from p2p_agent.problems.torch.losses import regresses
-        from p2p_agent.problems.torch.module import FlatModule
-
-        numbers = regresses(problem.loss, FlatModule.of(problem, topology.seed))
-        problem = problem.changed(regression=numbers and not problem.classes)
-    if isinstance(problem, LearningSettings):
-        from p2p_agent.data.dataset import pin
-        from p2p_agent.problems.supervised.site_names import name_sites
-
-        problem, names = name_sites(problem, list(graph), names, topology.seed)
-        problem = pin(problem, problem.task, list(graph), topology.seed)
+    resolved, names, rounds = problem.resolved(topology, graph, names)
     victims = choose_victims(topology.attacks, list(graph), topology.seed)
     attacks = [
         attack.changed(agents=agents, count=None, fraction=None)
         for attack, agents in zip(topology.attacks, victims, strict=True)
     ]
     return Network(
-        topology.changed(problem=problem, attacks=attacks),
+        topology.changed(problem=resolved, rounds=rounds, attacks=attacks),
         graph,
         names,
         {

@@ -11,11 +11,10 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from orchestrator.topology.network import write_peers
-from p2p_agent.data.settings import AGENT, KNOWN_NAMES, OWN
+from p2p_agent.data.settings import AGENT, KNOWN_NAMES, OWN, SENSOR
 from p2p_agent.files.atomic import replacing
 from p2p_agent.files.schema import Schema
 from p2p_agent.files.toml import beside_file, read_toml
-from p2p_agent.problems.field.kind import SENSOR
 from p2p_agent.quoting import printable
 from p2p_agent.settings.peers import Peers, read_peers
 from p2p_agent.user_code.references import source_file

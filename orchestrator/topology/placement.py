@@ -16,9 +16,13 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def _misplaced(network: Network, apart: bool) -> str:
+    return misplaced(network.topology.attacks, network.topology.algorithm.forgers, apart)
+
+
 def usable_nodes(network: Network, usual: int) -> int:
     """One node, where an attack cannot do with the usual number."""
-    return 1 if misplaced(network.topology, usual == len(network.graph)) else usual
+    return 1 if _misplaced(network, usual == len(network.graph)) else usual
 
 
 def place(network: Network, nodes: int) -> list[list[int]]:
@@ -28,7 +32,7 @@ def place(network: Network, nodes: int) -> list[list[int]]:
         raise InputError(
             f"--nodes {nodes}: should be from 1 to {min(agents, MAX_NODES)} for {agents} agents"
         )
-    if nodes > 1 and (why := misplaced(network.topology, nodes == agents)):
+    if nodes > 1 and (why := _misplaced(network, nodes == agents)):
         raise InputError(why)
     return sorted(_split(network, list(network.graph), nodes))
 

@@ -7,21 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from p2p_agent.algorithms import mixing, steps
-from p2p_agent.algorithms.audit import Audit
 from p2p_agent.algorithms.drift import Drift
 from p2p_agent.algorithms.gossip import Gossip
-from p2p_agent.algorithms.judges.deviance import Fit
-from p2p_agent.algorithms.judges.size import Loudness
-from p2p_agent.algorithms.judges.slope import Slope
-from p2p_agent.algorithms.judges.suspects import Judge, Suspects
+from p2p_agent.algorithms.judges.suspects import Suspects
 from p2p_agent.algorithms.neighborhood import Neighborhood
-from p2p_agent.algorithms.schedules.automatic import Schedules, Tuner
-from p2p_agent.algorithms.schedules.staged import Covering, Pooling
+from p2p_agent.algorithms.schedules.automatic import Schedules
 from p2p_agent.algorithms.settings import Descent
-from p2p_agent.algorithms.state import Observation, State, Traits
+from p2p_agent.algorithms.setup import Setup
+from p2p_agent.algorithms.state import Observation, State
 from p2p_agent.arrays import DOUBLE, SINGLE, Floats
-from p2p_agent.problems.torch.batch_norm import follow_batches
-from p2p_agent.problems.torch.schedules import Relative
+from p2p_agent.graphs.distances import Graph
 
 _FENCE = {DOUBLE: 1e30, SINGLE: 1e12}
 _NEGLIGIBLE = {DOUBLE: 1e-150, SINGLE: 1e-20}  # on their way to slow, subnormal numbers
@@ -52,32 +47,13 @@ RULES: dict[str, Callable[[Any], Rules]] = {
 """By `algorithm.kind`, from its settings."""
 
 
-def _source(settings: Descent, traits: Traits) -> type[Schedules]:
-    if "auto" not in settings.schedules:
-        return Schedules
-    if traits.layers:
-        return Relative
-    if settings.sites == "alike":
-        return Tuner
-    if traits.sites:
-        return Pooling
-    return Covering if traits.rows is None and settings.schedules.clip == "auto" else Tuner
+class Parts(NamedTuple):
+    """Those that a problem chooses."""
 
-
-def _judges(
-    settings: Descent, state: State, votes: Gossip, traits: Traits, influence: Callable[[], Floats]
-) -> list[Judge]:
-    if settings.sites == "alike":
-        return [Loudness(state, votes)]
-    audits = traits.convex and "auto" in settings.schedules[:2]
-    tests = audits or traits.layers is not None
-    loudness = Loudness(state, votes, sites=tests and traits.sites)
-    judges: list[Judge] = [loudness]
-    if audits:
-        judges.append(Audit(state, votes, traits, loudness.excused))
-    elif tests:
-        judges.append(Slope(state, votes))
-    return judges + ([] if traits.rows is None else [Fit(state, votes, traits, influence)])
+    schedules: Schedules
+    suspects: Suspects | None
+    # Takes from the gradients what is not to be stepped along. It is told the suspects.
+    prepare: Callable[[Observation, Floats | None], None] | None = None
 
 
 class Algorithm:
@@ -87,28 +63,24 @@ class Algorithm:
     relays. One in quarantine relays too, and starts from v = 0 when it is released.
     """
 
-    def __init__(self, settings: Descent, rules: Rules, state: State, traits: Traits) -> None:
-        self.state, self._rules, self._quarantines = state, rules, settings.quarantines
-        clips, self._screens = settings.schedules.clip is not None, rules.mix is not mixing.average
+    def __init__(
+        self, settings: Descent, state: State, graph: Graph, parts: Callable[[Setup], Parts]
+    ) -> None:
+        self.state, self._quarantines = state, settings.quarantines
+        rules = self._rules = RULES[settings.kind](settings)
+        clips, self._screens = settings.clips, rules.mix is not mixing.average
         self.defends, tunes = clips or self._screens, "auto" in settings.schedules
-        votes = self.votes = Gossip(state, cautious=clips, forgers=settings.forgers)
-        self.judge = (
-            Suspects(state, _judges(settings, state, votes, traits, self._influence))
-            if clips
-            else None
-        )
-        self._schedules = _source(settings, traits)(settings, state, votes, traits)
-        pools = (
-            isinstance(self._schedules, Pooling | Relative) and settings.schedules.clip == "auto"
-        )
-        self._drift = Drift(state, traits.degree) if pools and not self._screens else None
+        self.votes = Gossip(state, cautious=clips, forgers=settings.forgers)
+        setup = Setup(settings, state, self.votes, graph, self._influence)
+        self._schedules, self.judge, self._prepare = parts(setup)
+        pools = self._schedules.pools and settings.schedules.clip == "auto" and not self._screens
+        self._drift = Drift(state, max(map(len, graph.values()))) if pools else None
         self.threshold = self._schedules.gamma if clips else None
         averages = rules.step is steps.clip_vrg
         self._v = state.vector("estimator" if averages else "momentum")
         # A tuner tells signal from noise by CLIP-VRG's v, so it is kept for other rules too.
         self._mean = state.vector("estimator") if tunes and not averages else self._v
         self._length, self._clipped = state.number("norm"), state.number("clipped")
-        self._channels = traits.layers.channels if traits.layers else 0
 
     def begin(self, t: int, votes: Floats) -> None:
         self.votes.open(t, votes)
@@ -119,8 +91,8 @@ class Algorithm:
     def step(self, seen: Observation) -> None:
         """Turn the iterates x into the values z that go to the neighbors, in place."""
         x, m, faulty, judge = seen.x, seen.m, seen.faulty, self.judge
-        if self._channels:
-            follow_batches(seen, self._channels, judge.named if judge else None)
+        if self._prepare:
+            self._prepare(seen, judge.named if judge else None)
         self._schedules.adapt(seen, self._mean)
         released = judge.review(seen, self._schedules.narrow) if judge else None
         v, rates = self._v, self._schedules.rates_for(judge.named if judge else None)
@@ -128,7 +100,7 @@ class Algorithm:
             self._mean += rates.eta * (m - self._mean)
         if judge:
             if self._quarantines:
-                rates = rates._replace(alpha=rates.alpha * (1 - judge.named[:, None]))
+                rates = rates._replace(alpha=rates.alpha * (1 - judge.ignored[:, None]))
                 if released is not None:
                     v[released] = 0
             if faulty is not None:
@@ -169,7 +141,7 @@ class Algorithm:
             "score": judge.score.round(6),
             "suspect": judge.named.copy(),
             "since": judge.since.copy(),
-            "quarantined": judge.named * self._quarantines,
+            "quarantined": judge.ignored * self._quarantines,
         }
 
     def evidence(self, row: int) -> str:

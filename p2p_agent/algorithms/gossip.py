@@ -20,6 +20,8 @@ from p2p_agent.arrays import Floats
 
 WARM_UP = 16  # rounds that the levels get to find the problem's scale
 INTERVAL = 4  # rounds between votes, and so the hops that a bound travels
+REST = 11  # rounds between reviews of the agents; a prime, out of step with periodic attacks
+LONG_REST = 3 * REST  # the same for those that cost a pass over rows
 _SEARCH = WARM_UP - INTERVAL  # until then agents vote in every round, with long strides
 _RANGE = 200.0  # of a level: a product of three such numbers neither overflows nor underflows
 
@@ -34,7 +36,7 @@ class Gossip:
         self._forgers = forgers
         self._levels: list[str] = []
         self._bounds: list[str] = []
-        self._hops, self._cautious = state.declare("hops", (1,), INTERVAL), cautious
+        self._hops, self.cautious = state.declare("hops", (1,), INTERVAL), cautious
 
     def declare(self, levels: list[str], bounds: list[str]) -> None:
         """Each part's numbers go inside the earlier parts'. Checkpoints keep that order."""
@@ -47,6 +49,7 @@ class Gossip:
     def open(self, t: int, columns: Floats) -> None:
         self._t, self._columns = t, columns
         self.due = t % INTERVAL == 0 or t < _SEARCH
+        self.sparse = t % (INTERVAL if t <= WARM_UP else LONG_REST) == 0  # costly votes are due
 
     def __getitem__(self, name: str) -> Floats:
         return self._columns[:, self._column[name]]
@@ -82,7 +85,7 @@ class Gossip:
         self[name][:], self._hops[0] = level, INTERVAL
 
     def mix(self, near: Neighborhood, rule: Mix) -> None:
-        if bounds := len(self._bounds) if self._cautious and self._hops.item() else 0:
+        if bounds := len(self._bounds) if self.cautious and self._hops.item() else 0:
             self._hops[0] -= 1
         if self._forgers and len(self):
             votes = self._trimmed(near, bounds)

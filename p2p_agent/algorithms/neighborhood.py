@@ -35,10 +35,7 @@ def metropolis(graph: Graph, agent: int, absent: Collection[int] = ()) -> dict[i
 
 
 class Neighborhood:
-    """`values` has a row for each agent and each neighbor: an iterate, and then its votes.
-
-    The last rows are `private`: on these edges, a message is not the sender's own row.
-    """
+    """`values` has a row for each agent and each neighbor: an iterate, and then its votes."""
 
     kept: Floats  # CS+ leaves here how much it kept of each of `rows`
 
@@ -48,15 +45,18 @@ class Neighborhood:
         agents: Sequence[int],
         dimension: int,
         votes: int = 0,
-        private: Sequence[Edge] = (),
         precision: Precision = DOUBLE,
+        spare: int = 0,
     ) -> None:
         self._graph, self._agents, self.dimension = graph, agents, dimension
         others = sorted({j for agent in agents for j in graph[agent]}.difference(agents))
         self.row_of = {agent: row for row, agent in enumerate([*agents, *others])}
-        self.private = {edge: row for row, edge in enumerate(private, len(self.row_of))}
-        self.hold(np.zeros((len(self.row_of) + len(private), dimension + votes), precision))
+        self.hold(np.zeros((len(self.row_of) + spare, dimension + votes), precision))
         self.exclude(frozenset())
+
+    def row(self, hearer: int, speaker: int) -> int:
+        """Where the message is that one agent has from another."""
+        return self.row_of[speaker]
 
     def hold(self, values: Floats) -> None:
         self.values, self.own = values, values[: len(self._agents)]
@@ -66,8 +66,7 @@ class Neighborhood:
         self.absent = absent
         heard = {i: metropolis(self._graph, i, absent) for i in self._agents}
         self.weights = [  # for each agent: by row of `values`, in id order
-            {self.private.get((i, j), self.row_of[j]): weight for j, weight in heard[i].items()}
-            for i in self._agents
+            {self.row(i, j): weight for j, weight in heard[i].items()} for i in self._agents
         ]
         self.edges = [(i, j) for i in self._agents for j in heard[i]]  # for each of `rows`
         self.rows = np.array([row for weights in self.weights for row in weights])

@@ -40,6 +40,7 @@ class Choices(NamedTuple):
 
 
 class Descent(Schema):
+    kind: str
     step: Tunable = "auto"
     offset: Annotated[float, Field(ge=1e-6)] = 1.0
     sites: Literal["differ", "alike"] = "differ"
@@ -48,6 +49,15 @@ class Descent(Schema):
     @property
     def schedules(self) -> Choices:
         return Choices(self.step, None, "auto" if self.step == "auto" else None)
+
+    @property
+    def clips(self) -> bool:
+        return self.schedules.clip is not None
+
+    @property
+    def tunes(self) -> bool:
+        """Whether the step or the threshold is automatic. Else only the plainest judges sit."""
+        return "auto" in self.schedules[:2]
 
     @property
     def quarantines(self) -> bool:

@@ -1,12 +1,11 @@
 """What the parts of a round remember, and what they are shown."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from typing import NamedTuple, Protocol
+from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 
-from p2p_agent.arrays import DOUBLE, Bools, Floats, Layers, Precision
+from p2p_agent.arrays import DOUBLE, Bools, Floats, Precision
 
 
 class State(dict[str, Floats]):
@@ -31,28 +30,13 @@ class State(dict[str, Floats]):
         return self[name]
 
 
-class Traits(NamedTuple):
-    """What the parts may know of the problem and the graph."""
-
-    dimension: int
-    degree: int  # the largest
-    convex: bool  # and curved: a gradient changes when the iterate does
-    sites: bool  # agents learn from rows of their own
-    weights: Floats | None  # each agent's share of the objective, times their number
-    rows: Floats | None  # how many each agent draws from, if it learns from rows
-    classes: Sequence[str]  # none in a regression
-    layers: Layers | None = None  # of a neural network
-    regularization: float = 0.0
-    agents: int = 1  # in the whole network
-
-
 class Oracles(Protocol):
     """Further questions within a round. A `large` sample has dozens of rows, whatever the batch."""
 
     def gradients(self, x: Floats, large: bool = False) -> Floats: ...
 
     def losses(self, x: Floats) -> Floats:
-        """On the round's own sample. Only a neural network or a regression is asked."""
+        """On the round's own sample."""
 
     def predictions(self, x: Floats) -> tuple[Floats, Floats]:
         """On a large sample: the outputs (agents, outputs, rows), and the labels (agents, rows)."""
@@ -68,7 +52,6 @@ class Observation:
     faulty: Bools | None  # the agents that got no usable gradient, or None if all did
     oracles: Oracles
     large: bool = False
-    probes: list[tuple[Floats, Floats]] = field(default_factory=list)  # moves, and changes of m
     _loss: Floats | None = None
 
     @property
@@ -80,9 +63,7 @@ class Observation:
 
     def change(self, point: Floats) -> Floats:
         """g(point) - g(x), on the same random sample."""
-        change = self.oracles.gradients(point, self.large) - self.m
-        self.probes.append((point - self.x, change))
-        return change
+        return self.oracles.gradients(point, self.large) - self.m
 
     def enlarged(self) -> "Observation":
         return replace(self, m=self.oracles.gradients(self.x, True), large=True)

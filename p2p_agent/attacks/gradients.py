@@ -2,19 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
 from p2p_agent.arrays import Floats
 from p2p_agent.attacks import settings as kinds
-from p2p_agent.oracles.catalog import make_problem
 from p2p_agent.problems.oracle import Block, Problem, Tampering
-from p2p_agent.problems.streams import generator, normal_draws
-from p2p_agent.settings.problems import AnyProblem
-
-if TYPE_CHECKING:
-    from p2p_agent.problems.field.oracle import Field
+from p2p_agent.streams import generator, normal_draws
 
 _MEMORY = 0.9  # of an attacker's running estimate of its honest gradient
 
@@ -47,16 +41,11 @@ class OnData:
         return scene.honest
 
 
-def make_attack(
-    settings: kinds.OnOracle, problem: AnyProblem, victims: Block, purpose: int, seen: Problem
-) -> Attack:
+def make_attack(settings: kinds.OnOracle, victims: Block, purpose: int, seen: Problem) -> Attack:
     """`seen` is the victims' honest problem, for its shape."""
 
     def tampered(tampering: Tampering) -> Attack:
-        if problem.kind == "field":  # a second problem would lack the first one's clock
-            misread = cast("Field", seen).tampered(victims.agents, tampering)
-            return lambda scene: misread(scene.x)
-        return OnData(make_problem(problem, victims, tampering))
+        return OnData(seen.of(victims.agents, tampering))
 
     match settings:
         case kinds.Constant(value=value):
@@ -129,7 +118,7 @@ def _users(settings: kinds.PythonAttack, victims: Block, purpose: int, seen: Pro
     from p2p_agent.user_code.functions import UserFunctions
 
     functions = UserFunctions(
-        settings.attack, settings.options, settings.timeout_s, victims, purpose
+        settings.attack, settings.options, settings.timeout_s, victims.streams(purpose)
     )
 
     def attack(scene: Scene) -> Floats:

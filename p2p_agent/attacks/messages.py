@@ -11,8 +11,7 @@ from p2p_agent.attacks.oracle import choose_victims
 from p2p_agent.attacks.settings import AnyAttack, Forge
 from p2p_agent.errors import InputError
 from p2p_agent.problems.oracle import Block
-from p2p_agent.problems.streams import Purpose, generator
-from p2p_agent.settings.run import RunSettings
+from p2p_agent.streams import Purpose, generator
 
 _HUGE = 1e12
 _VOTE = 100.0  # most votes are logarithms
@@ -23,15 +22,15 @@ def forges(attacks: Sequence[AnyAttack]) -> bool:
     return any(isinstance(attack, Forge) for attack in attacks)
 
 
-def misplaced(settings: RunSettings, apart: bool) -> str:
+def misplaced(attacks: Sequence[AnyAttack], forgers: int, apart: bool) -> str:
     """Why the forgers cannot do their work on several nodes, with each agent `apart` or not."""
-    for index, attack in enumerate(settings.attacks):
+    for index, attack in enumerate(attacks):
         if not isinstance(attack, Forge):
             continue
         what, one = f"attacks[{index}]: {attack.strategy}", "needs all agents on one node"
         if attack.omniscient:
             return f"{what} reads every honest agent's values, so it {one}"
-        if attack.strategy == "non-finite" and not settings.algorithm.forgers:
+        if attack.strategy == "non-finite" and not forgers:
             return f"{what} {one}, or algorithm.forgers: else its neighbors would wait for ever"
         if not apart:
             return f"{what} sends each agent its own message, so it {one}, or a node for each"
@@ -148,8 +147,8 @@ class Forgery:
 
         assert attack.attack is not None
         forgers = sorted({forger for _, forger in edges.values()})
-        block = self._block._replace(agents=forgers)
-        functions = UserFunctions(attack.attack, attack.options, attack.timeout_s, block, purpose)
+        streams = self._block._replace(agents=forgers).streams(purpose)
+        functions = UserFunctions(attack.attack, attack.options, attack.timeout_s, streams)
 
         def write(t: int, own: Floats, messages: Floats) -> None:
             for place, (victim, forger) in edges.items():

@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from p2p_agent.arrays import Floats, Ints
+from p2p_agent.arrays import Floats, Ints, Snapshot
 from p2p_agent.attacks.gradients import Attack, OnData, Scene, make_attack
 from p2p_agent.attacks.settings import ON_DATA, AnyAttack, Decoy, Forge
+from p2p_agent.engine import Oracle
 from p2p_agent.errors import InputError
-from p2p_agent.oracles.catalog import make_problem
-from p2p_agent.problems.oracle import Block
-from p2p_agent.problems.streams import Purpose, generator
-from p2p_agent.settings.problems import AnyProblem, PythonSettings
+from p2p_agent.problems.kind import Kind
+from p2p_agent.problems.oracle import Problem
+from p2p_agent.streams import Purpose, generator
 
 
 def choose_victims(
@@ -42,15 +42,15 @@ def choose_victims(
     return victims
 
 
-def check_attacks(attacks: Sequence[AnyAttack], problem: AnyProblem, dimension: int) -> None:
+def check_attacks(attacks: Sequence[AnyAttack], problem: Kind, dimension: int) -> None:
     for index, attack in enumerate(attacks):
-        if attack.kind in ON_DATA and isinstance(problem, PythonSettings):
+        if attack.kind in ON_DATA and not problem.tamperable:
             raise InputError(
-                f"attacks[{index}]: {attack.kind} changes an agent's data, and a Python oracle "
-                "keeps its data to itself; choose an attack on gradients, or write your own"
+                f"attacks[{index}]: {attack.kind} changes an agent's data, and this oracle keeps "
+                "its data to itself; choose an attack on gradients, or write your own"
             )
-        if isinstance(attack, Forge) and problem.kind == "field":
-            raise InputError(f"attacks[{index}]: a field's messages cannot be forged")
+        if isinstance(attack, Forge) and not problem.forgeable:
+            raise InputError(f"attacks[{index}]: this problem's messages cannot be forged")
         if isinstance(attack, Decoy) and np.shape(attack.point) not in [(), (dimension,)]:
             raise InputError(
                 f"attacks[{index}].point: has {np.size(attack.point)} entries, "
@@ -65,27 +65,22 @@ class _Running(NamedTuple):
     state: dict[str, Floats]
 
 
-class Oracle:
+class Attacked(Oracle):
     """The gradients that a block's agents are given. Attacks on one agent apply in file order."""
 
-    def __init__(self, problem: AnyProblem, attacks: Sequence[AnyAttack], block: Block) -> None:
-        self.problem = make_problem(problem, block)
-        self._enlarged = self.problem.enlarged()
-        check_attacks(attacks, problem, self.problem.dimension)
-        self._attacks: list[_Running] = []
+    def __init__(self, problem: Problem, attacks: Sequence[AnyAttack]) -> None:
+        super().__init__(problem)
+        check_attacks(attacks, problem.settings, problem.dimension)
+        self._attacks, block = list[_Running](), problem.block
         for index, victims in enumerate(choose_victims(attacks, list(block.graph), block.seed)):
             settings, hosted = attacks[index], sorted(set(victims).intersection(block.agents))
             if hosted and not isinstance(settings, Forge):
+                seen = problem.of(hosted) if problem.support else problem
                 here = block._replace(agents=hosted)
-                seen = make_problem(problem, here) if self.problem.support else self.problem
-                attack = make_attack(settings, problem, here, Purpose.ATTACK + index, seen)
+                attack = make_attack(settings, here, Purpose.ATTACK + index, seen)
                 rows = np.searchsorted(block.agents, hosted)
                 self._attacks.append(_Running(settings, rows, attack, {}))
-        if self.problem.layers:
-            self._spare_replaced_rows()
-
-    def _spare_replaced_rows(self) -> None:
-        """Where an agent's first attack damages its rows throughout, the sound ones go unused."""
+        # Where an agent's first attack damages its rows throughout, the sound ones go unused.
         first = {int(row): running for running in self._attacks[::-1] for row in running.rows}
         self.problem.unasked = self._enlarged.unasked = {
             row
@@ -94,9 +89,18 @@ class Oracle:
             and not (settings.start or settings.stop or settings.period)
         }
 
-    @property
-    def states(self) -> list[dict[str, Floats]]:
-        return [running.state for running in self._attacks]
+    def snapshot(self) -> dict[str, Floats]:
+        return {
+            f"attack{index}.{name}": array
+            for index, running in enumerate(self._attacks)
+            for name, array in running.state.items()
+        }
+
+    def restore(self, snapshot: Snapshot) -> None:
+        for index, running in enumerate(self._attacks):  # they declare their state as they go
+            for key, array in snapshot.items():
+                if key.startswith(f"attack{index}."):
+                    running.state[key.partition(".")[2]] = array.copy()
 
     def predictions(self, t: int, x: Floats) -> tuple[Floats, Floats]:
         """On a large sample of the rows as each agent has them, damaged or not."""
@@ -117,12 +121,7 @@ class Oracle:
     def gradients(
         self, t: int, x: Floats, threshold: Floats | None, out: Floats, large: bool = False
     ) -> dict[int, str]:
-        """Write the gradients to `out`; return why any row was given zeros in place of one."""
-        (self._enlarged if large else self.problem).gradients(t, x, out)
-        failures = self.problem.failures
-        support = self.problem.support
-        if support is not None:
-            out *= support.mask
+        failures, support = super().gradients(t, x, threshold, out, large), self.problem.support
         for running in self._attacks:
             if running.settings.active(t):
                 rows = running.rows

@@ -16,7 +16,7 @@ from p2p_agent.data.prepare import labels, recipe
 from p2p_agent.data.prepare.selection import Part, complete, of_classes, read_training
 from p2p_agent.data.prepare.site_column import rows_by_site, site_names, site_numbers
 from p2p_agent.data.rows import Rows, fold
-from p2p_agent.data.settings import DataSettings, Flaw, Pinned
+from p2p_agent.data.settings import DataSettings, Flaw, Pinned, Task
 from p2p_agent.data.sites import pooling
 from p2p_agent.data.sites.profile import Profile, describe
 from p2p_agent.errors import InputError
@@ -28,7 +28,7 @@ def prepare(
     sources: Sequence[Path],
     test: Path | None,
     settings: DataSettings,
-    task: str,
+    task: Task,
     seed: int,
     partial: bool,
     flaws: Sequence[Flaw] | None,
@@ -73,6 +73,7 @@ def prepare(
         raise InputError(f"{sources[0]}: too few rows for holdout = {settings.holdout:g}")
     if measured:
         for rows in measured:
+            labels.check_numbers(rows, task)
             recipe.check_covered(rows, fitted, training=False)
         arrays |= sparse.to_arrays("test_features", apply(measured, fitted, settings))
         arrays["test_targets"] = np.concatenate([labels.targets(r, classes) for r in measured])
@@ -91,7 +92,7 @@ def prepare(
 
 
 def profiles(
-    parts: Sequence[Part], settings: DataSettings, task: str, agents: Sequence[int]
+    parts: Sequence[Part], settings: DataSettings, task: Task, agents: Sequence[int]
 ) -> dict[int, Profile]:
     """Of files that must all fit together."""
     check_base([part.training for part in parts], (settings.pinned or Pinned()).zero_based)
@@ -123,7 +124,7 @@ class _Sites:
             return f"{self._sources[0]}, site {self._names[site]!r}"
         return str(self._sources[site])
 
-    def compare(self, parts: Sequence[Part], task: str) -> tuple[DataSettings, list[Flaw]]:
+    def compare(self, parts: Sequence[Part], task: Task) -> tuple[DataSettings, list[Flaw]]:
         """The flaws; and for files, the settings that their owners would agree on."""
         settings, rows, numbers = self._settings, parts[0].training, range(len(self._names))
         if len(numbers) < 2:
@@ -177,7 +178,7 @@ def _name_peak(rows: Rows, own: Ints, column: int) -> None:
         log.warning("%s: this value is far beyond those of the other sites", place)
 
 
-def _require_pinned(parts: Sequence[Rows], settings: DataSettings, task: str) -> None:
+def _require_pinned(parts: Sequence[Rows], settings: DataSettings, task: Task) -> None:
     lacking = recipe.unpinned(settings, task, parts[0].sparse)
     orders = {tuple(map(fold, part.columns or ())) for part in parts}
     if len(orders) > 1 and not (settings.pinned and settings.pinned.columns):

@@ -1,23 +1,20 @@
 """The entry points: find the files, and prepare them unless the cache already has."""
 
-import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Literal, NamedTuple, TypeVar
+from typing import NamedTuple
 
 from p2p_agent import input_warnings
 from p2p_agent.arrays import Floats, Ints
-from p2p_agent.data import cache, known, sparse
+from p2p_agent.data import cache, sparse
 from p2p_agent.data.prepare import partition
-from p2p_agent.data.settings import AGENT, KNOWN_NAMES, OWN, DataSettings, Pinned
+from p2p_agent.data.settings import DataSettings, Pinned, S, Task
+from p2p_agent.data.sources import identity, sources_of
 from p2p_agent.data.sparse import Features
 from p2p_agent.errors import InputError
 from p2p_agent.quoting import briefly
-
-Task = Literal["binary", "multiclass", "regression"]
-S = TypeVar("S", bound=DataSettings)
 
 
 class Tally(NamedTuple):
@@ -86,7 +83,7 @@ def load(
     options = settings.model_dump(
         include=DataSettings.model_fields.keys() - {"partition", "concentration"}
     )
-    files = [_identity(path) for path in [*sources, test] if path]
+    files = [identity(path) for path in [*sources, test] if path]
     key = [options, task, by_column, partial, files, seed if settings.holdout else None, str(flaws)]
     with input_warnings.held_back() as warnings:
         arrays, notes = cache.cached(key, build)
@@ -102,7 +99,7 @@ def load(
     tallies = [
         Tally(owners[at % len(owners)] if owners else None, *site) for at, site in enumerate(sites)
     ]
-    shards = partition.shards(settings, arrays, task == "regression", agents, hosted, seed)
+    shards = partition.shards(settings, arrays, not task.classes, agents, hosted, seed)
     counts = {a: len(rows) for a, rows in shards.items()} if shards and not partial else None
     test_shards = None
     if owners and "test_sites" in arrays:
@@ -146,40 +143,3 @@ def pin(settings: S, task: Task, agents: Sequence[int], seed: int = 0) -> S:
         parts, _ = read_training(sources, settings, task, seed, partial=False)
     classes, pinned = pool(profiles(parts, settings, task, agents), agents, settings, task)
     return settings.changed(classes=settings.classes or classes, pinned=pinned)
-
-
-def sources_of(settings: DataSettings, hosted: Sequence[int]) -> list[Path]:
-    if settings.data == OWN:
-        raise InputError("problem.data: this key is required, unless each node is given --data")
-    if AGENT in settings.data:
-        return [Path(settings.data.replace(AGENT, str(agent))) for agent in hosted]
-    if settings.partition == "files" and len(hosted) > 1:
-        raise InputError(
-            f'{settings.data}: partition = "files" needs a file for each agent; put {AGENT}'
-            f' where the id goes, as in data = "sites/{AGENT}.csv"'
-        )
-    if settings.data not in KNOWN_NAMES:
-        return [Path(settings.data)]
-    if folder := known.known_folder(settings.data):
-        return [folder]
-    from p2p_agent.data.download import download
-
-    return [download(settings.data)]
-
-
-def _identity(path: Path) -> list[object]:
-    """Something that changes whenever the file, or a file in the folder, does."""
-    try:
-        if path.is_dir():
-            return [_identity(file) for file in known.image_files(path)]
-        if path.is_file():
-            status = path.stat()
-            with path.open("rb") as file:  # two quick writes can share a time stamp
-                head = zlib.crc32(file.read(2**16))
-            return [str(path), status.st_size, status.st_mtime_ns, status.st_ctime_ns, head]
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}") from None
-    if path.exists():
-        raise InputError(f"{path}: data must be a regular file or a folder")
-    hint = "" if path.suffix else f"; the known data sets are {' and '.join(KNOWN_NAMES)}"
-    raise InputError(f"{path}: no such file or folder{hint}")

@@ -1,16 +1,19 @@
 """The keys of `[problem]` that say where the data is and how to prepare it."""
 
+import math
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Literal, NamedTuple, TypeVar
 
 from pydantic import Field, model_validator
 
+from p2p_agent.data.limits import MAX_CLASSES
 from p2p_agent.files.schema import AgentId, Count, Positive, Schema, after
 from p2p_agent.files.toml import beside_file
 
 KNOWN_NAMES = ("fashion-mnist", "cifar-10")
 AGENT = "{agent}"
+SENSOR = "{sensor}"
 OWN = "--data"  # in place of a path: each node is given its own
 REST = "*"  # among the classes: every label that is not listed
 
@@ -31,6 +34,18 @@ def _encoding(name: str, _folder: Path) -> str:
     except LookupError:
         raise ValueError(f'unknown encoding {name!r}; write it like "cp1251"') from None
     return name
+
+
+class Task(NamedTuple):
+    """What a model asks of its labels."""
+
+    classes: int  # at most; 0 if a label is a number
+    least: float = -math.inf  # of a number
+    has_unit: bool = True  # sites whose labels are on other scales are then at fault
+    for_numbers: str = 'kind = "least-squares"'  # what to set if the classes turn out to be that
+
+
+BINARY, MULTICLASS, REGRESSION = Task(2), Task(MAX_CLASSES), Task(0)
 
 
 class Flaw(Schema):
@@ -107,3 +122,6 @@ class DataSettings(Schema):
             raise ValueError("holdout and test_data both give rows to measure on; keep one")
         if AGENT in (self.test_data or ""):
             raise ValueError(f"test_data is one file for all agents, so it cannot hold {AGENT}")
+
+
+S = TypeVar("S", bound=DataSettings)

@@ -17,6 +17,7 @@ from pydantic import (
 )
 from pydantic_core import PydanticCustomError
 
+from p2p_agent.limits import MAX_DIMENSION
 from p2p_agent.quoting import nearest, suggest
 
 REQUIRED = "this key is required"
@@ -24,6 +25,7 @@ REQUIRED = "this key is required"
 Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]
 Count = Annotated[int, Field(ge=1)]
+Dimension = Annotated[int, Field(ge=1, le=MAX_DIMENSION)]
 AgentId = Annotated[int, Field(ge=0, lt=2**31)]
 
 
@@ -59,7 +61,7 @@ def after(check: Callable[[Any, Path], object]) -> AfterValidator:
     return AfterValidator(lambda value, info: check(value, info.context or Path()))
 
 
-def kinds(union: Any) -> dict[str, type[Schema]]:
+def kinds(union: Any) -> dict[str, Any]:
     """A union's tables, by the values that their `kind` takes."""
     return {
         name: table

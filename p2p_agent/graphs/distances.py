@@ -1,11 +1,17 @@
 """A graph, and who can reach whom in it."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 from p2p_agent.graphs.ids import name_agents
 
 Graph = Mapping[int, Sequence[int]]
 """Each agent's neighbors. Agents and neighbors are both in ascending order."""
+
+
+class Drawn(NamedTuple):
+    graph: Graph
+    labels: Mapping[int, Mapping[str, Any]]  # an agent's `name` and `pos`, where it has them
 
 
 def hops_from(graph: Mapping[int, Iterable[int]], sources: Iterable[int]) -> dict[int, int]:

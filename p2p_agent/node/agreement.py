@@ -12,6 +12,7 @@ from p2p_agent import input_warnings
 from p2p_agent.errors import InputError, RunError
 from p2p_agent.files.atomic import replacing
 from p2p_agent.files.results import writing
+from p2p_agent.problems.oracle import Block
 from p2p_agent.protocol.gather import (
     MAX_SITES,
     SETTLED,
@@ -23,7 +24,6 @@ from p2p_agent.protocol.gather import (
 )
 from p2p_agent.protocol.witnesses import doubted
 from p2p_agent.settings.peers import Peers
-from p2p_agent.settings.problems import LearningSettings
 from p2p_agent.transport.keys import Key
 from p2p_agent.transport.mesh import Mesh
 from p2p_agent.transport.sockets import new_context
@@ -34,17 +34,6 @@ _TURN_MESSAGES = 128
 _LOG_S = 10.0
 
 
-def needs_agreement(peers: Peers, agents: Sequence[int], folder: Path, resuming: bool) -> bool:
-    problem = peers.problem
-    if not isinstance(problem, LearningSettings) or problem.partition != "files":
-        return False
-    if len(agents) == len(peers.graph):
-        return False
-    if problem.outliers == "keep" and problem.weighting == "equal":  # as in older runs
-        return not (problem.pinned or (resuming and not (folder / _FILE).exists()))
-    return not (problem.pinned and problem.pinned.rows)
-
-
 def agree(
     peers: Peers,
     agents: Sequence[int],
@@ -53,16 +42,15 @@ def agree(
     folder: Path,
     resuming: bool,
     log: Callable[[str], None],
-) -> tuple[Peers, Agreement, list[str]]:
+) -> tuple[Peers, Agreement | None, list[str]]:
     """The settings with all that was agreed, the means to tell latecomers, and any warnings."""
-    from p2p_agent.data.sites.agreement import join, own_profiles
-
-    problem = peers.problem
-    assert isinstance(problem, LearningSettings)
+    block = Block(peers.graph, agents, peers.seed)
+    with input_warnings.held_back():  # loading says them
+        own = peers.problem.profiles(block, resuming and not (folder / _FILE).exists())
+    if not own:
+        return peers, None, []
     if len(peers.graph) > MAX_SITES:
         raise InputError(f"problem.pinned: over {MAX_SITES:,} sites must be given all its keys")
-    with input_warnings.held_back():  # loading says them
-        own = own_profiles(problem, problem.task, agents, peers.seed)
     if stored := resuming and _read(folder / _FILE):
         agreement = Agreement(peers, agents, stored, time.monotonic())
         agreement.depth = SETTLED
@@ -70,7 +58,7 @@ def agree(
         agreement = Agreement(peers, agents, _stamped(own, peers), time.monotonic())
         _exchange(agreement, peers, agents, key, listen, log)
     told = {e.agent: profile for e, profile in agreement.profiles.items() if profile != VOID}
-    agreed, warnings = join(peers, problem, problem.task, told, own)
+    agreed, warnings = peers.problem.agreed(told, own, block, peers.names, peers.algorithm.forgers)
     if not stored:
         content = {"format": FORMAT, "profiles": [*agreement.profiles.items()]}
         with writing(folder):

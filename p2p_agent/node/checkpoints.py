@@ -18,7 +18,7 @@ from p2p_agent.files.atomic import replacing
 from p2p_agent.protocol.wire import Raw
 from p2p_agent.settings.migrations import BEFORE
 
-FORMAT = 1
+FORMAT = 2  # `upgraded` reads the arrays of format 1
 KEPT = 3
 _MAGIC = b"p2p-agent checkpoint\n"
 _BINARY = b"\xc6"  # in msgpack: bytes, whose length follows
@@ -62,8 +62,8 @@ def decode(data: bytes) -> Checkpoint:
         raise Corrupt
     try:
         content = msgpack.unpackb(body, max_array_len=8, max_map_len=2**20, max_ext_len=0)
-        if content["format"] != FORMAT:
-            raise InputError(f"has format {content['format']!r}; this release reads {FORMAT}")
+        if content["format"] not in (1, FORMAT):
+            raise InputError(f"has format {content['format']!r}; this release reads 1 to {FORMAT}")
         snapshot = {name: _array(shape, raw) for name, (shape, raw) in content["arrays"].items()}
         return Checkpoint(int(content["steps"]), dict(content["identity"]), snapshot)
     except (ValueError, TypeError, LookupError, AttributeError, OverflowError):
@@ -74,6 +74,27 @@ def _array(shape: Sequence[int], raw: bytes) -> Floats:
     """The length tells the precision."""
     count = math.prod(map(int, shape))
     return np.frombuffer(raw, SINGLE if len(raw) == 4 * count else DOUBLE, count).reshape(shape)
+
+
+def upgraded(snapshot: Snapshot, dimension: int, width: int) -> Snapshot:
+    """In format 1, an audit had the slope test's place, with none to two votes for its one.
+
+    A field kept its momentum under another name.
+    """
+    arrays = {**snapshot}
+    if "rule.estimator" in arrays:
+        arrays.setdefault("rule.momentum", arrays["rule.estimator"])
+    if "rule.audit score" not in arrays:
+        return arrays
+    arrays["rule.slope score"] = arrays.pop("rule.audit score")
+    first, before = dimension + 2, arrays["values"].shape[1]
+    for name in filter(re.compile(r"values|forged|sent\d+").fullmatch, snapshot):
+        if before != width:  # else its one vote was the same
+            rows = np.delete(
+                arrays[name].reshape(-1, before), np.s_[first : first + before - width + 1], 1
+            )
+            arrays[name] = np.insert(rows, first, 0, axis=1)
+    return arrays
 
 
 def steps_of(path: Path) -> int:

@@ -6,14 +6,11 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from p2p_agent.arrays import Floats, Ints, Snapshot, is_sound
-from p2p_agent.attacks.messages import misplaced
 from p2p_agent.engine import Engine
-from p2p_agent.errors import InputError
-from p2p_agent.node.checkpoints import whole_since
+from p2p_agent.node.checkpoints import upgraded, whole_since
 from p2p_agent.protocol import leaps, wire
 from p2p_agent.protocol.barrier import Barrier
 from p2p_agent.protocol.events import Event, Outcome, is_milestone
-from p2p_agent.protocol.links import Feed
 from p2p_agent.settings.migrations import later_terms
 from p2p_agent.settings.peers import Peers
 
@@ -25,12 +22,6 @@ def terms(peers: Peers, engine: Engine) -> dict[str, str]:
     problem = f"{peers.problem.kind} {engine.recipe}".strip()
     shape = {"dimension": str(engine.dimension), "problem": problem}
     return peers.terms | later_terms(peers) | shape
-
-
-def _check_placement(peers: Peers, agents: Sequence[int]) -> None:
-    whole, apart = len(agents) == len(peers.graph), len(peers.stations) == len(peers.graph)
-    if not whole and (why := misplaced(peers, apart and len(agents) == 1)):
-        raise InputError(why)
 
 
 class Core:
@@ -45,10 +36,9 @@ class Core:
         if (data := engine.problem.data) is not None:  # by name, where a checkpoint has a digest
             compared["problem"] = compared["problem"].replace(data.recipe, "").strip()
             compared = {**data.terms, **compared}
-        if private := engine.neighborhood.private:
-            _check_placement(peers, engine.agents)
+        private = len(engine.neighborhood.values) > len(engine.neighborhood.row_of)
         self.barrier = Barrier(
-            peers, engine.agents, engine.width, compared, checkpoints, now, bool(private)
+            peers, engine.agents, engine.width, compared, checkpoints, now, private
         )
         self.stepped = False  # the engine holds z, not x
         self.whole_since = 0  # from this checkpoint on, every round had every neighbor
@@ -56,15 +46,15 @@ class Core:
         self.skipped = 0
         self.interrupted = False
         links = self.barrier.links
+        near = engine.neighborhood
         self._feeds = {
-            link.sends: private.get((link.receives[0], link.sends[0]), self._rows(link.sends))
+            link.sends: self._rows([near.row(link.receives[0], agent) for agent in link.sends])
             for link in links
         }
-        self._sources = [self._rows(link.receives) for link in links]
+        self._sources = [self._rows([near.row_of[j] for j in link.receives]) for link in links]
 
-    def _rows(self, feed: Feed) -> int | slice | Ints:
-        """The cheapest index for these agents' rows."""
-        rows = [self.engine.neighborhood.row_of[agent] for agent in feed]
+    def _rows(self, rows: list[int]) -> int | slice | Ints:
+        """The cheapest index for these."""
         if len(rows) == 1:
             return rows[0]
         first = rows[0]
@@ -99,7 +89,9 @@ class Core:
         if snapshot is None:
             self.barrier.start(0, {})
             return
-        self.engine.restore(snapshot)
+        self.engine.restore(
+            snapshot := upgraded(snapshot, self.engine.dimension, self.engine.width)
+        )
         self.whole_since = whole_since(steps, snapshot)
         previous = {
             feed: wire.pack_floats(snapshot[f"sent{index}"], self._precision)

@@ -28,8 +28,8 @@ def check_memory(
     Each agent and each neighbor elsewhere has three: its values, their mix, and a message or a
     checkpoint's copy. An agent also has a gradient, and the rule's memory with its copy.
     """
-    own = 3 if settings.algorithm.schedules.clip is None else 7
-    own *= settings.problem.kind != "sensing"  # whose gradients are short
+    own = 7 if settings.algorithm.clips else 3
+    own *= not settings.problem.short_gradients
     vectors = sum(
         3 * len({*agents}.union(*(graph[i] for i in agents))) + own * len(agents)
         for agents in nodes

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from p2p_agent import input_warnings
+from p2p_agent.arrays import Records
+from p2p_agent.data import tallies
 from p2p_agent.limits import MAX_ROUNDS
 from p2p_agent.node.core import Core
-from p2p_agent.problems.field.estimates import Rows, Writer
-from p2p_agent.problems.supervised import tallies
+from p2p_agent.problems.kind import Recorder
 from p2p_agent.protocol import wire
 from p2p_agent.protocol.events import Event
 from p2p_agent.quoting import printable
@@ -31,9 +32,9 @@ def log(name: str, text: str) -> None:
 
 class Reporter:
     def __init__(
-        self, peers: Peers, core: Core, telemetry: Telemetry | None, writer: Writer | None = None
+        self, peers: Peers, core: Core, telemetry: Telemetry | None, recorder: Recorder | None
     ) -> None:
-        self._writer = writer
+        self.recorder = recorder
         self._core, self._telemetry = core, telemetry
         self._run, self._rounds = run_tag(peers), peers.rounds
         self.progress_s = min(0.8, max(0.175, len(peers.stations) / _PROGRESS_RATE))
@@ -76,7 +77,7 @@ class Reporter:
         names = {str(agent): peers.names[agent] for agent in self._agents if agent in peers.names}
         if (data := self._core.engine.problem.data) is None:
             return {"names": names}
-        warnings = [*warnings, *tallies.warnings(peers, data)]
+        warnings = [*warnings, *self._core.engine.problem.warnings(peers.algorithm, peers.names)]
         input_warnings.say(warnings)
         sites = [s for s in tallies.rows(data, peers.names) if s["agent"] in (None, *self._agents)]
         for site in sites:
@@ -152,16 +153,16 @@ class Reporter:
         if len(text := blank.model_dump_json(exclude_none=True).encode()) <= wire.MAX_BLANK_BYTES:
             self._telemetry.add(wire.Blank(self._run, self._ids, self._core.barrier.round, text))
 
-    def estimates(self, rows: Rows) -> None:
-        """Keep and send what a field's sensors made of one time."""
-        assert self._writer is not None
-        self._writer.add(rows)
+    def record(self, rows: Records) -> None:
+        """Keep and send what the problem has made in a round."""
+        assert self.recorder is not None
+        self.recorder.add(rows)
         self.observe()
         if self._telemetry is not None:
             together, t = SAMPLE_BYTES // rows.itemsize, self._core.barrier.round
             for first in range(0, len(rows), together):
                 part = rows[first : first + together].tobytes()
-                self._telemetry.add(wire.Estimates(self._run, self._ids, t, part))
+                self._telemetry.add(wire.Records(self._run, self._ids, t, part))
 
     def _packed(self, part: slice) -> dict[str, bytes]:
         return {name: wire.pack_floats(array[part]) for name, array in self._readings.items()}

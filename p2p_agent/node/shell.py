@@ -119,12 +119,10 @@ class Shell:
 
     def _step(self, now: float) -> None:
         core = self._core
-        self._step_due = now + self._pace_s
         self._slowly(core.step)
-        if (tracker := core.engine.tracker) is not None:
-            self._step_due += tracker.pause_s
-            if tracker.estimates is not None:
-                self._reporter.estimates(tracker.estimates)
+        self._step_due = now + self._pace_s + core.engine.problem.pause_s
+        if (records := core.engine.problem.records) is not None:
+            self._reporter.record(records)
         core.post(monotonic())
         self._mesh.send(self._barrier.outbox)
         if core.checkpoint_due:

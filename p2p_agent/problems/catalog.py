@@ -1,43 +1,43 @@
-"""From a `model.json` to the model of its kind."""
+"""The kinds of problem, and reading what a run of any kind has left."""
 
 import json
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any, get_args
 
 from p2p_agent.errors import InputError
+from p2p_agent.files.schema import kinds
 from p2p_agent.files.text import read_text
 from p2p_agent.files.toml import validate
-from p2p_agent.problems.field.estimates import files_in
+from p2p_agent.problems.field.kind import FieldKind
+from p2p_agent.problems.glm.kind import LinearKind
+from p2p_agent.problems.kind import Kind
 from p2p_agent.problems.model import FILE, Model
+from p2p_agent.problems.python import PythonKind
+from p2p_agent.problems.synthetic.kind import QuadraticKind, SensingKind
+from p2p_agent.problems.torch.kind import TorchKind
+
+AnyProblem = SensingKind | FieldKind | QuadraticKind | LinearKind | TorchKind | PythonKind
+_ALL: tuple[type[Kind], ...] = get_args(AnyProblem)
+KINDS: Mapping[str, type[Kind]] = kinds(AnyProblem)
 
 MAX_MODEL_BYTES = 2**30
 
 
-def _class_of(kind: object) -> type[Model] | None:
-    # Only the kind in hand is imported.
-    match kind:
-        case "logistic" | "softmax" | "least-squares":
-            from p2p_agent.problems.glm.model import LinearModel
+def recorded_map(folder: Path) -> dict[str, Any] | None:
+    return next(filter(None, (kind.recorded_map(folder) for kind in _ALL)), None)
 
-            return LinearModel
-        case "torch":
-            from p2p_agent.problems.torch.model import NeuralModel
 
-            return NeuralModel
-        case "field":
-            from p2p_agent.problems.field.model import FieldModel
-
-            return FieldModel
-    return None
+def remarks(summary: Mapping[str, Any]) -> list[str]:
+    return [line for kind in _ALL for line in kind.remarks(summary)]
 
 
 def load_model(path: str | Path) -> Model:
     """Read a `model.json`, or the one in a run's or a node's folder."""
     path = Path(path)
-    if path.is_dir() and files_in(path):  # a field has estimates while it runs, and if stopped
-        from p2p_agent.problems.field.history import History
-        from p2p_agent.problems.field.model import FieldModel
-
-        return FieldModel.of(History(path))
+    for kind in _ALL if path.is_dir() else ():
+        if model := kind.recorded_model(path):  # there is one while it runs, and if it is stopped
+            return model
     if path.is_dir():
         if not (path / FILE).exists():
             raise InputError(f"{path}: has no {FILE}; {_why_absent(path)}")
@@ -53,7 +53,7 @@ def parse_model(text: str | bytes, source: Path) -> Model:
         raise InputError(f"{source}: not a run's {FILE}, or a damaged one") from None
     if version != 1:
         raise InputError(f"{source}: has format {version!r:.20}; this release reads 1")
-    if (model := _class_of(kind)) is None:
+    if (model := KINDS.get(str(kind), Kind).model_class()) is None:
         raise InputError(f"{source}: this release has no model of the kind {kind!r:.40}")
     return validate(model, content, source)
 

@@ -8,6 +8,7 @@ from typing import Any, Literal, Self
 from pydantic_core import to_json
 
 from p2p_agent.arrays import Floats
+from p2p_agent.errors import InputError
 from p2p_agent.files.atomic import replacing
 from p2p_agent.files.schema import Schema
 
@@ -35,6 +36,10 @@ class Model(Schema):
     @abstractmethod
     def iterate_for(self, blank: "Model") -> Floats:
         """The iterate that makes `blank` predict like this model. `ValueError` if none does."""
+
+    def on_sheet(self, sheet: str) -> Self:
+        """The same, reading this sheet of a workbook."""
+        raise InputError(f"--sheet: a {self.kind} model reads a workbook of one sheet")
 
     def document(self) -> dict[str, Any]:
         return self.model_dump(exclude_none=True)

@@ -1,17 +1,22 @@
-"""What every problem offers: stochastic gradients for a block of agents."""
+"""What a kind offers a node: gradients for a block of agents, and the parts to follow them."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import numpy as np
-
-from p2p_agent.arrays import Floats, Ints, Layers
+from p2p_agent.algorithms.algorithm import Parts
+from p2p_agent.algorithms.judges.size import Size
+from p2p_agent.algorithms.judges.suspects import Judge, Suspects
+from p2p_agent.algorithms.schedules.automatic import Schedules, Tuner
+from p2p_agent.algorithms.schedules.staged import Covering
+from p2p_agent.algorithms.settings import Descent
+from p2p_agent.algorithms.setup import Setup
+from p2p_agent.arrays import Floats, Ints, Records
 from p2p_agent.errors import InputError
 from p2p_agent.graphs.distances import Graph
 from p2p_agent.limits import MAX_BLOCK_ENTRIES
 from p2p_agent.problems.model import Model
-from p2p_agent.problems.streams import Purpose, Stream
+from p2p_agent.streams import Purpose, Stream
 
 if TYPE_CHECKING:
     from p2p_agent.data.dataset import Dataset
@@ -24,8 +29,8 @@ class Block(NamedTuple):
     agents: Sequence[int]
     seed: int
 
-    def streams(self, purpose: int = Purpose.ORACLE) -> list[Stream]:
-        return [Stream(self.seed, purpose, agent) for agent in self.agents]
+    def streams(self, purpose: int = Purpose.ORACLE) -> dict[int, Stream]:
+        return {agent: Stream(self.seed, purpose, agent) for agent in self.agents}
 
     def check_size(self, dimension: int) -> None:
         if len(self.agents) * dimension > MAX_BLOCK_ENTRIES:
@@ -54,43 +59,83 @@ class Support(NamedTuple):
     mask: Floats
 
 
+INTACT = Tampering()
+
+
 class Problem(ABC):
     """With a `support`, iterates and gradients hold those coordinates alone; else all of them."""
 
     dimension: int
     support: Support | None = None
     data: "Dataset | None" = None  # if it learns from rows
-    counts: Mapping[int, int] | None = None  # the rows of every site of the network
-    layers: Layers | None = None  # of a neural network
-    initial: Floats | None = None  # where agents start, if the problem sees to that itself
+    initial: Floats | None = None  # where agents start, if not at 0
     unasked: Collection[int] = ()  # rows whose answers are thrown away; a costly problem skips them
-    convex = False  # and curved: a gradient changes when the iterate does
-    regularization = 0.0
+    left_out: Mapping[int, str] = {}  # why an agent has no rows to learn from
     recipe = ""  # a digest of anything else that all agents must have in common
+    records: Records | None = None  # what the last round has made for the kind's `Recorder`
+    pause_s = 0.0  # before the next round
 
-    def __init__(self) -> None:
+    def __init__(self, settings: Any, block: Block, tampering: Tampering) -> None:
+        self.settings, self.block, self.tampering = settings, block, tampering
         self.failures: dict[int, str] = {}  # by row: why the last call gave it no gradient
 
     @property
     def width(self) -> int:
         return self.dimension if self.support is None else self.support.columns.shape[1]
 
-    @property
-    def classes(self) -> Sequence[str]:
-        return self.data.classes if self.data else ()
+    def restrict(self, vector: Floats) -> Floats:
+        """A full vector as the agents see it; the result broadcasts against their iterates."""
+        return vector if self.support is None else vector[self.support.columns]
 
-    def rows_of(self, agents: Sequence[int]) -> Floats | None:
-        """How many each hosted agent draws from, if `predictions` can be asked for."""
-        if (data := self.data) is None:
-            return None
-        return np.array(
-            [len(data.shards[i] if data.shards else data.targets) for i in agents], float
-        )
+    @abstractmethod
+    def gradients(self, t: int, x: Floats, out: Floats) -> None:
+        """Write round t's gradient at each row of `x` to the same row of `out`."""
 
-    @property
-    def left_out(self) -> Mapping[int, str]:
-        """Why an agent has no rows to learn from."""
-        return self.data.left_out if self.data else {}
+    def losses(self, t: int, x: Floats) -> Floats:
+        """Those whose gradients `gradients` gives."""
+        raise NotImplementedError("none of its parts asks for them")
+
+    def predictions(self, t: int, x: Floats) -> tuple[Floats, Floats]:
+        """On round t's rows: the outputs (agents, outputs, rows), and the labels (agents, rows)."""
+        raise NotImplementedError("none of its parts asks for them")
+
+    def slopes(self, gradients: Floats) -> Floats:
+        """The entries that are slopes of the loss, for their usual size."""
+        return gradients if self.support is None else gradients[self.support.mask > 0]
+
+    def enlarged(self) -> "Problem":
+        """The same with dozens of rows in each sample, if it learns from rows."""
+        return self
+
+    def of(self, agents: Sequence[int], tampering: Tampering = INTACT) -> "Problem":
+        """The same for some of its agents, whose data may be damaged."""
+        return type(self)(self.settings, self.block._replace(agents=agents), tampering)
+
+    def parts(self, setup: Setup) -> Parts:
+        """Judges declare their votes before schedules do. Checkpoints keep that order."""
+        settings, suspects = setup.settings, None
+        if settings.clips:
+            judges = [Size(setup)] if settings.sites == "alike" else self.judges(setup)
+            suspects = Suspects(setup.state, judges)
+        if "auto" in settings.schedules:
+            return Parts(self.tuner(setup), suspects)
+        return Parts(Schedules(setup, self.weights(settings)), suspects)
+
+    def judges(self, setup: Setup) -> list[Judge]:
+        return [Size(setup)]
+
+    def tuner(self, setup: Setup) -> Schedules:
+        """The schedules, if some are automatic."""
+        if setup.settings.sites == "differ" and setup.settings.schedules.clip == "auto":
+            return Covering(setup, self.dimension)
+        return Tuner(setup, coverage=self.width / self.dimension)
+
+    def weights(self, algorithm: Descent) -> Floats | None:
+        """Each hosted agent's share of the objective times the number of agents, unless all 1."""
+        return None
+
+    def warnings(self, algorithm: Descent, names: Mapping[int, str]) -> list[str]:
+        return []
 
     @property
     def blank(self) -> Model | None:
@@ -103,23 +148,3 @@ class Problem(ABC):
         Where that is costly, a sample is scored, in proportion to the `rounds` of training.
         """
         return {}
-
-    @abstractmethod
-    def gradients(self, t: int, x: Floats, out: Floats) -> None:
-        """Write round t's gradient at each row of `x` to the same row of `out`."""
-
-    def enlarged(self) -> "Problem":
-        """The same with dozens of rows in each sample, if it learns from rows."""
-        return self
-
-    def predictions(self, t: int, x: Floats) -> tuple[Floats, Floats]:
-        """On round t's rows: the outputs (agents, outputs, rows), and the labels (agents, rows)."""
-        raise NotImplementedError("only a problem with `data` is asked")
-
-    def losses(self, t: int, x: Floats) -> Floats:
-        """The losses whose gradients `gradients` gives."""
-        raise NotImplementedError("only a problem with `layers` or `data` is asked")
-
-    def restrict(self, vector: Floats) -> Floats:
-        """A full vector as the agents see it; the result broadcasts against their iterates."""
-        return vector if self.support is None else vector[self.support.columns]

@@ -9,13 +9,18 @@ from p2p_agent.arrays import Floats
 from p2p_agent.errors import InputError
 from p2p_agent.problems.catalog import load_model
 from p2p_agent.problems.consensus import consensus
-from p2p_agent.problems.model import Model
+from p2p_agent.problems.oracle import Problem
 
 _LARGEST = 1e50  # far below the size at which a run counts as diverged
 
 
-def starting_point(path: Path, dimension: int, blank: Model | None) -> Floats:
-    """A model is converted to the problem's `blank` one. An array is taken as it is."""
+def starting_point(start: str | None, dimension: int, problem: Problem | None) -> Floats:
+    """A model is converted to the problem's blank one. An array is taken as it is."""
+    if problem and problem.initial is not None and not (start or "").endswith((".npy", ".npz")):
+        return problem.initial  # it has read any other start itself
+    if start is None:
+        return np.zeros(dimension)
+    path, blank = Path(start), problem.blank if problem else None
     try:
         if path.suffix in (".npy", ".npz"):
             x = _read_array(path)

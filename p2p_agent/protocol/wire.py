@@ -150,7 +150,7 @@ class Extract(NamedTuple):
     part: bytes
 
 
-class Estimates(NamedTuple):
+class Records(NamedTuple):
     """To the collector: some sensors' rows of `estimates.bin` for one time of a field."""
 
     run: int
@@ -160,7 +160,7 @@ class Estimates(NamedTuple):
 
 
 Message = (
-    Values | Status | Progress | Sample | Notice | Blank | Piece | Holdings | Extract | Estimates
+    Values | Status | Progress | Sample | Notice | Blank | Piece | Holdings | Extract | Records
 )
 _TYPES: tuple[type[Message], ...] = get_args(Message)
 

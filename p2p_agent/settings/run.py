@@ -9,7 +9,7 @@ from p2p_agent.algorithms.settings import AlgorithmTable, ClipVrgSettings
 from p2p_agent.attacks.settings import AnyAttack
 from p2p_agent.files.schema import Count, Schema, after, by_kind
 from p2p_agent.limits import MAX_ROUNDS
-from p2p_agent.settings.problems import AnyProblem
+from p2p_agent.problems.catalog import AnyProblem
 
 FORMAT = 1
 

@@ -33,7 +33,7 @@ class Telemetry:
         self._patience_s = max(_FAREWELL_S, peers.network.silence_timeout_s)
 
     def add(
-        self, report: wire.Progress | wire.Sample | wire.Notice | wire.Blank | wire.Estimates
+        self, report: wire.Progress | wire.Sample | wire.Notice | wire.Blank | wire.Records
     ) -> None:
         """Small reports wait for `flush`, so that they share one wake-up of the collector."""
         self._backlog.append(wire.encode(report))

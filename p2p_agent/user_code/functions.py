@@ -10,9 +10,7 @@ import numpy as np
 
 from p2p_agent.arrays import Floats
 from p2p_agent.errors import InputError
-from p2p_agent.problems.oracle import Block, Problem
-from p2p_agent.problems.streams import Purpose
-from p2p_agent.settings.problems import PythonSettings
+from p2p_agent.streams import Stream
 from p2p_agent.user_code import importing
 from p2p_agent.user_code.tracebacks import describe
 
@@ -44,26 +42,25 @@ class _Worker:
 
 
 class UserFunctions:
-    """One function for each agent of a block, from `make(agent_id, rng, **options)`."""
+    """One function for each agent with a stream, from `make(agent_id, rng, **options)`."""
 
     def __init__(
         self,
         reference: str,
         options: Mapping[str, Any],
         timeout_s: float,
-        block: Block,
-        purpose: int,
+        streams: Mapping[int, Stream],
     ) -> None:
-        self._streams, self._timeout_s = block.streams(purpose), timeout_s
+        self._streams, self._timeout_s = [*streams.values()], timeout_s
         self._worker = _Worker()
         self._hung: dict[int, threading.Thread] = {}
         self._functions: list[Callable[..., Any]] = []
 
-        def make(row: int) -> Any:
-            return importing.find(reference)(block.agents[row], self._streams[row].rng, **options)
+        def make(agent: int) -> Any:
+            return importing.find(reference)(agent, streams[agent].rng, **options)
 
-        for row, agent in enumerate(block.agents):
-            function, error = self._run(row, partial(make, row), max(timeout_s, 300))
+        for row, agent in enumerate(streams):
+            function, error = self._run(row, partial(make, agent), max(timeout_s, 300))
             if error or not callable(function):
                 cause = error or f"it returned {type(function).__name__}, not a function"
                 raise InputError(f"{reference}: cannot be set up for agent {agent}: {cause}")
@@ -93,20 +90,3 @@ class UserFunctions:
             except queue.Empty:
                 self._hung[row], self._worker = self._worker.thread, _Worker()
         return None, f"no answer within {timeout_s:g} s"
-
-
-class UserProblem(Problem):
-    def __init__(self, settings: PythonSettings, block: Block) -> None:
-        super().__init__()
-        block.check_size(settings.dimension)
-        self.dimension = settings.dimension
-        self._oracles = UserFunctions(
-            settings.oracle, settings.options, settings.timeout_s, block, Purpose.ORACLE
-        )
-
-    def gradients(self, t: int, x: Floats, out: Floats) -> None:
-        self.failures = {
-            row: error
-            for row in range(len(x))
-            if (error := self._oracles.call(row, t, [x[row].copy()], out[row]))
-        }

@@ -9,8 +9,8 @@ import pytest
 from p2p_agent.algorithms import gossip
 from p2p_agent.algorithms.algorithm import RULES
 from p2p_agent.algorithms.schedules import automatic
-from p2p_agent.engine import Engine
 from p2p_agent.files.toml import validate
+from p2p_agent.node.engines import make_engine
 from p2p_agent.settings.run import RunSettings
 
 
@@ -39,7 +39,7 @@ def attack(kind, agents=(1, 6), **options):
 def build(problem=NOISY, attacks=(), graph=RING, agents=None, seed=0, **algorithm):
     table = {"rounds": 1, "seed": seed, "problem": problem, "algorithm": algorithm}
     settings = validate(RunSettings, table | {"attacks": list(attacks)}, Path("test.toml"))
-    return Engine(settings, graph, agents or list(graph))
+    return make_engine(settings, graph, agents or list(graph))
 
 
 def advance(engine, stop, start=0):
@@ -148,7 +148,7 @@ def test_liars_on_a_star_cannot_raise_their_own_threshold(monkeypatch):
         return error(advance(build(NOISY, liars, star, quarantine=False), 300))
 
     assert run() < 0.3
-    monkeypatch.setattr(gossip.Votes, "mix", lambda _, near, rule: rule(near))
+    monkeypatch.setattr(gossip.Gossip, "mix", lambda _, near, rule: rule(near))
     assert run() > 1
 
 

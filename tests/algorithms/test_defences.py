@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from orchestrator.experiments.simulation import simulate
 from orchestrator.metrics import Evaluator
 from orchestrator.topology.network import load_network
-from p2p_agent.attacks.oracle import Oracle
-from p2p_agent.engine import Engine
+from p2p_agent.attacks.oracle import Attacked
+from p2p_agent.node.engines import make_engine
 from p2p_agent.problems.oracle import Block
 from tests.harness import ROOT, SHARED, needs_shared
 from tests.networks import ALGORITHMS, ATTACKS, STEP, network, run_blocks
@@ -54,7 +54,7 @@ def test_a_rule_equals_its_naive_version(algorithm, graph):
     attacks = [ATTACKS["gaussian"] | {"agents": [0]}]
     made = network(problem, algorithm, attacks, graph=GRAPHS[graph], rounds=4)
     topology, graph, rule = made.topology, made.graph, made.topology.algorithm
-    oracle = Oracle(topology.problem, topology.attacks, Block(graph, list(graph), 0))
+    oracle = Attacked(topology.problem.build(Block(graph, list(graph), 0)), topology.attacks)
     x, gradients, momentum = np.zeros((3, len(graph), 700))
     keep = getattr(rule, "momentum", 0)
     for t in range(4):
@@ -70,7 +70,7 @@ def test_an_absent_neighbors_stale_values_are_not_used(kind):
     made = network("quadratic", kind)
     mixed = []
     for stale in (0, 99):
-        engine = Engine(made.topology, made.graph, [1])
+        engine = make_engine(made.topology, made.graph, [1])
         values = engine.neighborhood.values
         values[:] = np.random.default_rng(0).standard_normal(values.shape)
         values[engine.neighborhood.row_of[2]] = stale
@@ -81,7 +81,7 @@ def test_an_absent_neighbors_stale_values_are_not_used(kind):
 
 def test_clipped_gossips_radius_leaves_the_automatic_steps_votes_alone():
     made = network("quadratic", {"kind": "clipped-gossip", "radius": 1e-9})
-    engine = Engine(made.topology, made.graph, list(made.graph))
+    engine = make_engine(made.topology, made.graph, list(made.graph))
     engine.neighborhood.own[0] = 6
     engine.mix()
     neighbor = engine.neighborhood.own[1]

@@ -8,7 +8,7 @@ from orchestrator.metrics import Evaluator
 from p2p_agent.algorithms import mixing
 from p2p_agent.algorithms.neighborhood import Neighborhood
 from p2p_agent.arrays import DOUBLE, SINGLE, is_sound, norms
-from p2p_agent.engine import Engine
+from p2p_agent.node.engines import make_engine
 from tests.harness import in_memory
 from tests.networks import network, run_blocks
 
@@ -69,7 +69,7 @@ def test_control_with_one_forger_too_many_it_does_not(monkeypatch):
 def stays_among_the_honest(seed, problem, forgers):
     """Agents 7 and 8 are played here. Each of the others is a node that hears its own lies."""
     made, rng = network(problem, {"forgers": forgers}, graph=NINE), np.random.default_rng(seed)
-    engines = [Engine(made.topology, made.graph, [agent]) for agent in range(7)]
+    engines = [make_engine(made.topology, made.graph, [agent]) for agent in range(7)]
     size = engines[0].dimension
     for t in range(40):
         for engine in engines:

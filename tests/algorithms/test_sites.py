@@ -123,9 +123,10 @@ def test_a_site_that_recovers_is_released(tmp_path):
 def test_rows_do_not_buy_control(tmp_path, monkeypatch):
     problem = table(tmp_path, mixes=[*MIXES[:4], [3000, 3000, 3000, 0]])
     made = network(problem, {"kind": "label-flip"})
-    counts = in_memory(network(problem, rounds=1)).problem.counts
-    assert shares(made.topology, counts)[4] == 0.5 and [*capped(made.topology, counts)] == [4]
-    assert sum(shares(made.topology, counts).values()) == pytest.approx(1)
+    counts = in_memory(network(problem, rounds=1)).problem.data.counts
+    tables = made.topology.problem, made.topology.algorithm
+    assert shares(*tables, counts)[4] == 0.5 and [*capped(*tables, counts)] == [4]
+    assert sum(shares(*tables, counts).values()) == pytest.approx(1)
     assert run(problem, {"kind": "label-flip"})[1] == [4]
     monkeypatch.setattr(staged, "BEGIN", -100)
     assert run(problem | {"max_share": 1}, {"kind": "label-flip"})[1] != [4]

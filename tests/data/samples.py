@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from p2p_agent.data.dataset import Dataset, Task, load
-from p2p_agent.data.settings import DataSettings
+from p2p_agent.data.dataset import Dataset, load
+from p2p_agent.data.settings import BINARY, DataSettings, Task
 
 IMAGES = np.arange(4 * 28 * 28).reshape(4, 28, 28).astype(np.uint8)
 LABELS = np.array([2, 4, 7, 2], np.uint8)
@@ -20,13 +20,11 @@ def write(name: str, content: str | bytes) -> str:
     return name
 
 
-def load_path(
-    data: str, task: Task = "binary", agents: Sequence[int] = (0,), **keys: Any
-) -> Dataset:
+def load_path(data: str, task: Task = BINARY, agents: Sequence[int] = (0,), **keys: Any) -> Dataset:
     return load(DataSettings(data=data, **keys), task, agents, agents, seed=0)
 
 
-def load_content(content: str | bytes, task: Task = "binary", **keys: Any) -> Dataset:
+def load_content(content: str | bytes, task: Task = BINARY, **keys: Any) -> Dataset:
     return load_path(write("rows.txt", content), task, **keys)
 
 

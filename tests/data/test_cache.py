@@ -15,8 +15,8 @@ from tests.data.samples import load_content, write
 TABLE = "a,label\n1,0\n2,1\n"
 
 
-def entry() -> cache.Entry:
-    return cache.Entry({"x": np.arange(1000.0)}, {})
+def entry() -> cache.Prepared:
+    return cache.Prepared({"x": np.arange(1000.0)}, {})
 
 
 def test_features_are_a_plain_read_only_view_of_a_file() -> None:
@@ -45,7 +45,7 @@ def test_a_changed_file_or_setting_is_prepared_again() -> None:
 def test_of_many_that_start_together_one_builds() -> None:
     builders, start = [], threading.Barrier(15)
 
-    def build() -> cache.Entry:
+    def build() -> cache.Prepared:
         builders.append(threading.get_ident())
         return entry()
 
@@ -75,7 +75,7 @@ def test_the_least_recently_used_entry_makes_room(monkeypatch: pytest.MonkeyPatc
     monkeypatch.setattr(limits, "MAX_CACHE_BYTES", 20_000)
     built = []
 
-    def build() -> cache.Entry:
+    def build() -> cache.Prepared:
         built.append(key)
         return entry()
 

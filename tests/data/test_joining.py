@@ -7,9 +7,11 @@ import numpy as np
 import pytest
 
 from p2p_agent.data.dataset import load, pin
-from p2p_agent.data.sites.agreement import join, own_profiles
+from p2p_agent.data.settings import BINARY
+from p2p_agent.data.sites.agreement import own_profiles
 from p2p_agent.errors import InputError
 from p2p_agent.files.toml import validate
+from p2p_agent.problems.oracle import Block
 from p2p_agent.problems.supervised.weighting import shares
 from p2p_agent.settings.peers import Peers
 from tests.data.samples import load_content, write
@@ -44,22 +46,23 @@ def network(changed=None, **keys):
         for i in AGENTS
     ]
     peers = validate(Peers, {"rounds": 1, "problem": problem, "peers": entries}, Path("peers"))
-    return peers, {i: own_profiles(peers.problem, "binary", [i], 0)[i] for i in AGENTS}
+    return peers, {i: own_profiles(peers.problem, BINARY, [i], 0)[i] for i in AGENTS}
 
 
 def agreed(peers, told, agent, own=None):
-    return join(peers, peers.problem, "binary", told, {agent: own or told[agent]})
+    block, forgers = Block(peers.graph, [agent], 0), peers.algorithm.forgers
+    return peers.problem.agreed(told, {agent: own or told[agent]}, block, peers.names, forgers)
 
 
 @pytest.mark.parametrize("missing", ["mean", "zero", "drop"])
 def test_every_owner_finds_what_the_orchestrator_pins_and_pooling_gives(missing):
     peers, told = network(missing=missing)
-    pinned = pin(peers.problem, "binary", AGENTS)
+    pinned = pin(peers.problem, BINARY, AGENTS)
     assert all(agreed(peers, told, agent) == (pinned, []) for agent in AGENTS)
 
     everything = {name: np.concatenate([columns(i)[name] for i in AGENTS]) for name in columns(0)}
     pooled = load_content(csv(everything), **KEYS | {"missing": missing})
-    apart = [load(pinned, "binary", AGENTS, [agent], 0) for agent in AGENTS]
+    apart = [load(pinned, BINARY, AGENTS, [agent], 0) for agent in AGENTS]
     np.testing.assert_allclose(np.vstack([d.features for d in apart]), pooled.features, atol=1e-12)
     assert apart[0].classes == pooled.classes
     assert apart[0].counts == {agent: len(data.targets) for agent, data in enumerate(apart)}
@@ -70,7 +73,7 @@ def test_libsvm_sites_of_several_widths_pool_as_one_file():
     peers, _ = network()
     for agent, text in enumerate(texts):
         write(f"{agent}.csv", text)
-    pinned = pin(peers.problem.changed(categorical=None), "binary", AGENTS).pinned
+    pinned = pin(peers.problem.changed(categorical=None), BINARY, AGENTS).pinned
     pooled = load_content("\n".join(texts), scaling="standard").fitted
     np.testing.assert_allclose([pinned.means, pinned.deviations], [pooled.means, pooled.deviations])
 
@@ -102,8 +105,8 @@ def test_a_latecomer_takes_what_was_agreed_and_is_still_compared():
     own = told.pop(3)
     (early, [warning]), (late, _) = agreed(peers, told, 0), agreed(peers, told, 3, own)
     assert "agent 3 (D) did not come" in warning and early.pinned.rows == [20, 30, 40, 30]
-    data = load(late, "binary", AGENTS, [3], 0)
-    assert data.terms == load(early, "binary", AGENTS, [0], 0).terms
+    data = load(late, BINARY, AGENTS, [3], 0)
+    assert data.terms == load(early, BINARY, AGENTS, [0], 0).terms
     assert "'dose'" in data.warnings[0] and np.abs(data.features[:, -1]).max() < 1e-9
 
 
@@ -166,5 +169,5 @@ def test_against_forgers_a_profile_cannot_bloat_the_model():
 def test_forgers_claims_of_rows_leave_the_honest_sites_half_of_the_weight(forgers, honest_share):
     peers, _ = network()
     peers = peers.replace(algorithm=peers.algorithm.changed(forgers=forgers))
-    given = shares(peers, dict(enumerate([10**7] * 2 + [50] * 9)))
+    given = shares(peers.problem, peers.algorithm, dict(enumerate([10**7] * 2 + [50] * 9)))
     assert sum(given[site] for site in range(2, 11)) == pytest.approx(honest_share, abs=1e-3)

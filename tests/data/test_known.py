@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 from p2p_agent.data.known import KNOWN, known_folder
+from p2p_agent.data.settings import MULTICLASS
 from p2p_agent.errors import InputError
 from tests.data.samples import idx_files, load_path, write
 
@@ -63,7 +64,7 @@ def test_a_wrong_download_is_not_kept_and_only_it_is_fetched_again(requests: lis
         load_path("fashion-mnist")
     assert known_folder("fashion-mnist") is None
     last.write_bytes(sound)
-    assert len(load_path("fashion-mnist", "multiclass").classes) == 3
+    assert len(load_path("fashion-mnist", MULTICLASS).classes) == 3
     assert requests[4:] == [f"/{last.name}"]
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from p2p_agent.data.settings import BINARY, REGRESSION
 from tests.data.samples import load_content
 
 AGENTS = range(4)
@@ -20,8 +21,8 @@ def clinics(rows=240):
     return x, 50 + x @ [0.2, 0.3, 4, 2] + rng.normal(size=rows), np.arange(rows) % 4
 
 
-def load(x, y, site, task="binary", **keys):
-    labels = y if task == "regression" else y > np.median(y)
+def load(x, y, site, task=BINARY, **keys):
+    labels = y if task == REGRESSION else y > np.median(y)
     names = ["age", "dose", "smoker", "level", *(f"x{at}" for at in range(x.shape[1]))]
     lines = [",".join([*names[: x.shape[1]], "label", "site"])] + [
         ",".join([*map(repr, row), f"s{s}"])
@@ -44,13 +45,13 @@ def test_the_row_of_a_mistyped_cell_is_named_and_left_out(column, name, partitio
     x, y, site = clinics()
     table = np.c_[x, y]
     table[7, column] = 999999
-    data = load(table[:, :4], table[:, 4], site, "regression", partition=partition)
+    data = load(table[:, :4], table[:, 4], site, REGRESSION, partition=partition)
     [warning] = data.warnings
     assert f"row 9, column '{name}': 999999 is far" in warning and "site 's3'" in warning
     np.testing.assert_allclose(data.fitted.deviations, np.delete(x, 7, 0).std(axis=0))
     np.testing.assert_array_equal(data.targets, np.delete(y, 7))
 
-    control = load(table[:, :4], table[:, 4], site, "regression", outliers="keep")
+    control = load(table[:, :4], table[:, 4], site, REGRESSION, outliers="keep")
     assert max(*control.fitted.deviations, control.targets.std()) > 10_000
 
 
@@ -85,7 +86,7 @@ def test_a_regression_goes_without_a_site_in_another_unit(column, name):
     x, y, site = clinics()
     table = np.c_[x, y]
     table[site == 2, column] *= 1000
-    data = load(table[:, :4], table[:, 4], site, "regression")
+    data = load(table[:, :4], table[:, 4], site, REGRESSION)
     assert f"column '{name}'" in data.left_out[2]
     np.testing.assert_array_equal(data.targets, y[site != 2])
 
@@ -111,9 +112,9 @@ def test_a_site_that_is_wrong_throughout_has_no_say_about_the_others():
 def test_a_slip_in_a_column_of_zeros_changes_no_other_cell():
     x, y, site = clinics()
     x[site == 1, 0] = 0
-    sound = load(x, y, site, "regression")
+    sound = load(x, y, site, REGRESSION)
     x[5, 0] = 999999
-    data = load(x, y, site, "regression")
+    data = load(x, y, site, REGRESSION)
     assert data.features.tobytes() == sound.features.tobytes()
     assert "row 7, column 'age'" in data.warnings[1]
 
@@ -136,7 +137,7 @@ def test_an_odd_but_honest_column_is_left_alone(kind):
     _, y, site = clinics(400)
     rng = np.random.default_rng(2)
     x = np.column_stack([HONEST[kind](rng, site) for _ in range(5)]).astype(float)
-    data = load(x, y, site, "regression")
+    data = load(x, y, site, REGRESSION)
     assert not data.warnings and len(data.targets) == 400
 
 
@@ -153,4 +154,4 @@ def test_a_large_site_is_in_another_unit_only_if_it_stands_alone(sizes, out):
     x, y, _ = clinics()
     site = np.arange(len(y)) % 6
     x[:, 0] *= np.array(sizes)[site]
-    assert [*load(x, y, site, "regression").left_out] == out
+    assert [*load(x, y, site, REGRESSION).left_out] == out

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 import tomli_w
 
-from p2p_agent.data.dataset import Dataset, Task, load, pin
-from p2p_agent.data.settings import DataSettings
+from p2p_agent.data.dataset import Dataset, load, pin
+from p2p_agent.data.settings import BINARY, REGRESSION, DataSettings, Task
 from p2p_agent.errors import InputError
 from p2p_agent.files.toml import validate
 from tests.data.samples import load_content, write
@@ -34,7 +34,7 @@ def sites(**keys: Any) -> DataSettings:
     return DataSettings(data="sites/{agent}.csv", partition="files", **keys)
 
 
-@pytest.mark.parametrize("task", ["binary", "regression"])
+@pytest.mark.parametrize("task", [BINARY, REGRESSION])
 @pytest.mark.parametrize("partition", ["iid", "dirichlet", "column"])
 def test_each_row_has_one_owner_whoever_is_hosted(partition: Any, task: Task) -> None:
     settings = DataSettings(data=write("a", TABLE), partition=partition, partition_column="site")
@@ -46,7 +46,7 @@ def test_each_row_has_one_owner_whoever_is_hosted(partition: Any, task: Task) ->
 
 def test_iid_shards_are_even_and_follow_the_seed() -> None:
     settings = DataSettings(data=write("a", TABLE), partition="iid")
-    one, other = (rows_of(load(settings, "binary", AGENTS, [2], seed), 2) for seed in (0, 1))
+    one, other = (rows_of(load(settings, BINARY, AGENTS, [2], seed), 2) for seed in (0, 1))
     assert len(one) == len(other) == 20 and one != other
 
 
@@ -79,16 +79,14 @@ def test_no_agent_is_left_without_rows(count: int, keys: dict[str, Any], message
 
 @pytest.mark.parametrize("scaling", ["standard", "unit-norm"])
 def test_an_agent_with_only_its_own_file_preprocesses_like_the_rest(scaling: str) -> None:
-    together = load(sites(scaling=scaling), "binary", AGENTS, AGENTS, 0)
-    text = tomli_w.dumps(
-        pin(sites(scaling=scaling), "binary", AGENTS).model_dump(exclude_none=True)
-    )
+    together = load(sites(scaling=scaling), BINARY, AGENTS, AGENTS, 0)
+    text = tomli_w.dumps(pin(sites(scaling=scaling), BINARY, AGENTS).model_dump(exclude_none=True))
     pinned = validate(DataSettings, tomllib.loads(text), Path("elsewhere/peers.toml"))
     for agent in AGENTS:
         own = Path(f"sites/{agent}.csv").rename("mine.csv")
-        alone = load(pinned.changed(data=str(own)), "binary", AGENTS, [agent], 0)
+        alone = load(pinned.changed(data=str(own)), BINARY, AGENTS, [agent], 0)
         assert (alone.recipe, rows_of(alone, agent)) == (together.recipe, rows_of(together, agent))
-    assert pin(pinned, "binary", AGENTS) == pinned  # though the files are gone
+    assert pin(pinned, BINARY, AGENTS) == pinned  # though the files are gone
 
 
 def test_libsvm_files_agree_on_their_width() -> None:
@@ -96,21 +94,21 @@ def test_libsvm_files_agree_on_their_width() -> None:
         write(f"{agent}.svm", content)
     settings = DataSettings(data="{agent}.svm", partition="files", classes=[-1, 1])
     with pytest.raises(InputError, match=r"pinned\.features"):
-        load(settings, "binary", [0, 1], [0], 0)
-    data = load(pin(settings, "binary", [0, 1]), "binary", [0, 1], [0], 0)
+        load(settings, BINARY, [0, 1], [0], 0)
+    data = load(pin(settings, BINARY, [0, 1]), BINARY, [0, 1], [0], 0)
     assert rows_of(data, 0) == [[1, 0, 0, 1]]
 
 
 def test_missing_constants_are_named() -> None:
     with pytest.raises(InputError, match=r"classes and pinned\.categories and pinned\.means"):
-        load(sites(), "binary", AGENTS, [1], 0)
+        load(sites(), BINARY, AGENTS, [1], 0)
 
 
 def test_a_category_that_was_not_pinned_is_refused() -> None:
-    pinned = pin(sites(), "binary", AGENTS)
+    pinned = pin(sites(), BINARY, AGENTS)
     write("sites/1.csv", "a,b,c,label\n1,2,new,no")
     with pytest.raises(InputError, match="row 2, column 'c': the category 'new'"):
-        load(pinned, "binary", AGENTS, [1], 0)
+        load(pinned, BINARY, AGENTS, [1], 0)
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ import pytest
 from p2p_agent.data.places import Places
 from p2p_agent.errors import InputError
 from p2p_agent.problems.field.clock import FIRST, periods_for
-from p2p_agent.problems.field.kind import FieldSettings
+from p2p_agent.problems.field.kind import FieldKind
 from p2p_agent.problems.field.readings.series import Readings, Series, joined
 from p2p_agent.problems.field.readings.source import Source
 
@@ -16,7 +16,7 @@ HEADER = "sensor,time,value\n"
 
 def source(tmp_path, text, agents=(0, 1), **keys):
     (path := tmp_path / "r.csv").write_text(text)
-    return Source(FieldSettings(kind="field", data=str(path), places=PLACES, **keys), agents)
+    return Source(FieldKind(kind="field", data=str(path), places=PLACES, **keys), agents)
 
 
 def series(*times):

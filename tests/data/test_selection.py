@@ -5,7 +5,7 @@ import pytest
 
 from p2p_agent import input_warnings
 from p2p_agent.data.dataset import load
-from p2p_agent.data.settings import DataSettings
+from p2p_agent.data.settings import BINARY, MULTICLASS, DataSettings
 from p2p_agent.errors import InputError
 from tests.data.samples import load_content, write
 
@@ -57,16 +57,16 @@ def test_a_site_holds_out_the_same_rows_of_a_file_of_its_own_and_the_seed_choose
         settings = DataSettings(
             data=write("rows.csv", "row,site,label\n" + "".join(rows)), holdout=0.3, **BY_SITE
         )
-        data = load(settings, "binary", agents, agents, seed)
+        data = load(settings, BINARY, agents, agents, seed)
         return data.test_features[data.test_shards[1], 0].tolist()
 
     assert held(ROWS, [0, 1, 2], 5) == held(ROWS[1::3], [1], 5) != held(ROWS[1::3], [1], 6)
 
 
 def test_a_holdout_leaves_every_class_a_row_or_is_refused():
-    assert sorted(load_content(GRADES, "multiclass", holdout=0.99).targets) == [0, 1, 2, 3]
+    assert sorted(load_content(GRADES, MULTICLASS, holdout=0.99).targets) == [0, 1, 2, 3]
     with pytest.raises(InputError, match="too few rows for holdout"):
-        load_content(GRADES, "multiclass", holdout=0.01)
+        load_content(GRADES, MULTICLASS, holdout=0.01)
 
 
 def test_rows_are_counted_at_the_site_that_lost_them():
@@ -82,6 +82,6 @@ def test_a_warning_is_said_once_in_each_run_though_the_cache_answers(caplog, mon
         input_warnings.forget()
         caplog.clear()
         for _ in range(2):
-            load(settings, "binary", [0], [0], 0)
+            load(settings, BINARY, [0], [0], 0)
         assert caplog.text.count('left out 4 rows labelled ["2", "3"]') == 1
         monkeypatch.delattr("p2p_agent.data.building.prepare", raising=False)

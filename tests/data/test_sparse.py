@@ -49,7 +49,7 @@ def test_sparse_rows_give_what_dense_ones_do(keys, monkeypatch):
         assert isinstance(engine.problem.data.features, sparse.SparseRows) == wanted
         offset = attack_presets(net, evaluator)["sensor-offset"]["value"]
         own = engine.problem.scores(engine.x[0], 1)["training"]["loss"]
-        found.append([*engine.x.ravel(), evaluator.at_optimum["loss"], offset, own])
+        found.append([*engine.x.ravel(), evaluator.objective.at_optimum["loss"], offset, own])
     np.testing.assert_allclose(*found, rtol=1e-8, atol=1e-12)
 
 

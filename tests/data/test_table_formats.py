@@ -22,6 +22,7 @@ from orchestrator.inputs.data import save_table
 from p2p_agent.data import limits
 from p2p_agent.data.formats import Dialect, read_table
 from p2p_agent.data.formats.tables import delimited
+from p2p_agent.data.settings import BINARY, MULTICLASS, REGRESSION
 from p2p_agent.errors import InputError
 from tests.data.samples import load_content, load_path, write
 
@@ -114,7 +115,7 @@ def test_a_users_own_markers_are_gaps(kind: str, markers: Any, features: list[An
     frame = pd.DataFrame({"a": [1, -999, "NOT ASKED", 3, 4], "b": [0, 1, 2, 3, 5]})
     frame = frame.assign(c=["x", "x", "x", "not asked", "x"], label=1)
     keys: dict[str, Any] = {"categorical": ["c"], "missing": "drop", "missing_values": markers}
-    assert load_path(saved(frame, kind), "regression", **keys).features.tolist() == features
+    assert load_path(saved(frame, kind), REGRESSION, **keys).features.tolist() == features
 
 
 def test_markers_for_a_misspelt_column_are_refused() -> None:
@@ -127,8 +128,8 @@ def test_a_label_na_among_words_is_never_dropped_in_silence(
 ) -> None:
     rows, told = "a,label\n1,EU\n2,NA\n3,AS\n4,NA\n", "'NA' counts as missing in 2 of 4 rows"
     with pytest.raises(InputError, match=rf'row 3.*{told}.*classes = \["AS", "EU", "NA"\]'):
-        load_content(rows, "multiclass")
-    assert len(load_content(rows, "multiclass", classes=["AS", "EU", "NA"]).targets) == 4
+        load_content(rows, MULTICLASS)
+    assert len(load_content(rows, MULTICLASS, classes=["AS", "EU", "NA"]).targets) == 4
     assert len(load_content(rows, missing="drop", missing_values=["NA"]).targets) == 2
     assert told not in caplog.text
     assert len(load_content(rows, missing="drop").targets) == 2
@@ -149,7 +150,7 @@ def test_a_frames_index_is_no_feature(kind: str, index: Any) -> None:
     frame = pd.DataFrame({"a": [1, 2, 3], "y": [0, 1, 1]}, index=index)
     for one in (frame, frame.rename_axis("id")):
         assert load_path(saved(one, kind), label=-1).features.tolist() == [[1], [2], [3]]
-    by_name = load_path(saved(frame.rename_axis("id"), kind), "regression", label="id")
+    by_name = load_path(saved(frame.rename_axis("id"), kind), REGRESSION, label="id")
     assert by_name.targets.tolist() == list(index)
 
 
@@ -344,9 +345,9 @@ def test_only_a_table_loads_arrow_and_none_loads_pandas() -> None:
 import sys
 from pathlib import Path
 from p2p_agent.data import formats
-from p2p_agent.settings.data import DataSettings
+from p2p_agent.data.settings import BINARY, DataSettings
 for name, keys in [("rows.svm", {}), ("rows.csv", {"categorical": ["c"]})]:
-    formats.read(Path(name), DataSettings(data=name, **keys), "binary", training=True)
+    formats.read(Path(name), DataSettings(data=name, **keys), BINARY, training=True)
     print([name for name in ("pyarrow", "pandas", "python_calamine") if name in sys.modules])
 """
     assert subprocess.check_output([sys.executable, "-c", program]).split() == [
@@ -375,9 +376,9 @@ def test_a_key_that_the_file_has_no_use_for_is_warned_of(
 
 def test_a_row_of_totals_is_warned_of(caplog: pytest.LogCaptureFixture) -> None:
     rows = "name,a,label\n" + "".join(f"x,{at},{at}.5\n" for at in range(6))
-    load_content(rows, "regression", ignore=["name"])
+    load_content(rows, REGRESSION, ignore=["name"])
     assert not caplog.text
-    load_content(rows + "Total,15,18", "regression", ignore=["name"])
+    load_content(rows + "Total,15,18", REGRESSION, ignore=["name"])
     assert "row 8: holds the sums" in caplog.text
 
 
@@ -387,7 +388,7 @@ def test_a_number_with_a_unit_is_not_taken_for_a_category(cell: str) -> None:
         load_content(f"a,label\n{cell},0\n{cell},1")
 
 
-@pytest.mark.parametrize("task", ["binary", "multiclass"])
+@pytest.mark.parametrize("task", [BINARY, MULTICLASS])
 @pytest.mark.parametrize("spellings", [("1 0", "TRUE FALSE"), ("true false", "1 0", "TRUE FALSE")])
 def test_sites_may_spell_truth_differently(task: Any, spellings: tuple[str, ...]) -> None:
     for site, words in enumerate(spellings):

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pytest
 
+from p2p_agent.data.settings import MULTICLASS, REGRESSION
 from p2p_agent.errors import InputError
 from tests.data.samples import load_content, write
 
@@ -114,12 +115,12 @@ def test_another_code_page_can_be_named() -> None:
 
 
 def test_numeric_classes_are_ordered_by_value_however_spelt() -> None:
-    data = load_content("a,label\n1,10\n2,+2\n3,2.0\n4,-1", "multiclass")
+    data = load_content("a,label\n1,10\n2,+2\n3,2.0\n4,-1", MULTICLASS)
     assert (data.classes, data.targets.tolist()) == (("-1", "2", "10"), [2, 1, 1, 0])
 
 
 def test_regression_keeps_the_values_of_its_label() -> None:
-    data = load_content(GERMAN, "regression", label="size", ignore=["sick"])
+    data = load_content(GERMAN, REGRESSION, label="size", ignore=["sick"])
     assert (data.classes, data.targets.tolist()) == ((), [1.5, -2, 0.125])
 
 

@@ -12,7 +12,6 @@ import pytest
 
 from orchestrator.experiments import spectrum
 from orchestrator.experiments.theorem import examine
-from p2p_agent.attacks.oracle import Oracle
 from p2p_agent.graphs import lanczos
 from p2p_agent.graphs.laplacian import laplacian
 from p2p_agent.problems.oracle import Block
@@ -91,7 +90,7 @@ def assert_curvatures(found, hessians):
 def test_sensings_condition_numbers_are_those_of_the_oracles_supports(graph):
     made = network({"kind": "sensing", "radius": 2.3}, attacks=ONE, graph=graph)
     honest = [agent for agent in made.graph if agent != 1]
-    support = Oracle(made.topology.problem, [], Block(made.graph, honest, 0)).problem.support
+    support = made.topology.problem.build(Block(made.graph, honest, 0)).support
     readers = np.bincount(support.columns[support.mask > 0])
     found = examine(made)
     assert found.kappa == pytest.approx(len(honest) / readers.min())
@@ -108,7 +107,7 @@ def test_least_squares_condition_numbers_are_the_dense_hessians(
     np.savez(tmp_path / "rows.npz", x=rng.normal(0.3, 1, shape), y=rng.random(shape[0]))
     table = {"kind": "least-squares", "data": str(tmp_path / "rows.npz"), "partition": partition}
     made = network(table | {"regularization": 0, "weighting": weighting}, attacks=ONE)
-    data = Oracle(made.topology.problem, [], Block(made.graph, range(6), 0)).problem.data
+    data = made.topology.problem.build(Block(made.graph, range(6), 0)).data
     held = [data.features[data.shards[i] if data.shards else ...] for i in (0, 2, 3, 4, 5)]
     found = examine(made)
     mean = np.mean([*map(len, held)]) if weighting == "rows" else None
@@ -118,7 +117,7 @@ def test_least_squares_condition_numbers_are_the_dense_hessians(
 
 def test_logistic_regression_is_steepest_at_zero_and_flattest_far_away():
     made = network(PROBLEMS["logistic"] | {"regularization": 0.1})
-    rows = Oracle(made.topology.problem, [], Block(made.graph, [0], 0)).problem.data.features
+    rows = made.topology.problem.build(Block(made.graph, [0], 0)).data.features
     steepest = np.linalg.eigvalsh(rows.T @ rows / len(rows))[-1] / 4 + 0.1
     assert examine(made).kappa == pytest.approx(steepest / 0.1)
 

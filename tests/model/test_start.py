@@ -6,14 +6,14 @@ import pytest
 from orchestrator import InputError
 from orchestrator.launchers.user_files import UserFiles
 from orchestrator.topology.network import load_network
-from p2p_agent.engine import Engine
+from p2p_agent.node.engines import make_engine
 from tests.harness import topology
 from tests.model.tables import learning, shops, trained
 
 
 def begun(content):
     network = load_network(content, {})
-    engine = Engine(network.topology, network.graph, list(network.graph))
+    engine = make_engine(network.topology, network.graph, list(network.graph))
     assert (engine.x == engine.x[0]).all()
     return engine
 

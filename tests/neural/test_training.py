@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from p2p_agent.engine import Engine
 from p2p_agent.errors import InputError
+from p2p_agent.node.engines import make_engine
 from tests.networks import ALGORITHMS, ATTACKS, run_blocks
 from tests.neural.training import NETS, named, network, score, train
 
@@ -68,7 +68,9 @@ def test_neither_placement_nor_a_restart_changes_a_bit(rows):
 
 def test_agents_start_alike_from_the_seed_and_frozen_parameters_stay_home(rows):
     made = network(rows, options={"frozen": True, "norm": True}, rounds=1)
-    starts = [Engine(made.topology.changed(seed=seed), made.graph, [0, 1]).x for seed in (0, 0, 1)]
+    starts = [
+        make_engine(made.topology.changed(seed=seed), made.graph, [0, 1]).x for seed in (0, 0, 1)
+    ]
     assert starts[0].shape == (2, 32 * 4 + 4)
     assert np.array_equal(starts[0][0], starts[1][1])
     assert not np.array_equal(starts[0], starts[2])

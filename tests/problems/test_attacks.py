@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from orchestrator.experiments.presets import KINDS
-from p2p_agent.attacks.oracle import Oracle, choose_victims
+from p2p_agent.attacks.oracle import Attacked, choose_victims
 from p2p_agent.attacks.settings import NonFinite, OnOracle
 from p2p_agent.errors import InputError
 from p2p_agent.files.schema import kinds
@@ -18,7 +18,9 @@ EXACT = {"kind": "quadratic", "dimension": 5}
 
 def oracle(problem, attacks):
     made = network(problem, attacks=[{"agents": VICTIMS} | attack for attack in attacks])
-    return Oracle(made.topology.problem, made.topology.attacks, Block(made.graph, range(6), 0))
+    return Attacked(
+        made.topology.problem.build(Block(made.graph, range(6), 0)), made.topology.attacks
+    )
 
 
 def observe(*attacks, problem="quadratic", rounds=6, threshold=None):

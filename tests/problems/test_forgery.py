@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from orchestrator.topology.placement import place, usable_nodes
-from p2p_agent.engine import Engine
 from p2p_agent.errors import InputError
+from p2p_agent.node.engines import make_engine
 from tests.networks import network, run_blocks
 
 MINE = """
@@ -28,7 +28,7 @@ def forging(forgers=0, **attack):
 def sent(**attack):
     """The engine after one step from scattered iterates, and agent 1's message to each victim."""
     made = forging(**attack)
-    engine = Engine(made.topology, made.graph, [*made.graph])
+    engine = make_engine(made.topology, made.graph, [*made.graph])
     engine.x[:] = np.random.default_rng(0).normal(1, 1, engine.x.shape)
     with np.errstate(all="ignore"):
         engine.step(0)

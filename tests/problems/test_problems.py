@@ -8,7 +8,6 @@ from scipy.special import logsumexp
 
 from orchestrator.experiments.simulation import simulate
 from orchestrator.metrics import Evaluator
-from p2p_agent.oracles.catalog import make_problem
 from p2p_agent.problems.oracle import Block
 from tests.networks import PROBLEMS, network
 
@@ -21,7 +20,7 @@ LOSSES = {
 
 def problem_of(table):
     made = network(table)
-    return make_problem(made.topology.problem, Block(made.graph, range(6), 0))
+    return made.topology.problem.build(Block(made.graph, range(6), 0))
 
 
 @pytest.mark.parametrize("kind", LOSSES)

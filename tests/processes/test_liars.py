@@ -6,7 +6,7 @@ import time
 import pytest
 import zmq
 
-from p2p_agent.engine import Engine
+from p2p_agent.node.engines import make_engine
 from p2p_agent.protocol import wire
 from p2p_agent.settings.peers import read_peers
 from tests.harness import SCHEDULES, read_json, topology
@@ -23,7 +23,7 @@ def beside_a_liar(spawn, lie, forgers):
     )
     write_peers(spawn, content)
     peers = read_peers(spawn.folder / "peers.toml")
-    script = Script(peers, Engine(peers, peers.graph, [4]), 4, lie, random.Random(0))
+    script = Script(peers, make_engine(peers, peers.graph, [4]), 4, lie, random.Random(0))
     nodes = [spawn.agent("0-1"), spawn.agent("2-3")]
     context = zmq.Context()
     context.linger = 0

@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 import zmq
 
-from p2p_agent.engine import Engine
 from p2p_agent.files.schema import digest
 from p2p_agent.node.core import terms
+from p2p_agent.node.engines import make_engine
 from p2p_agent.protocol import wire
 from p2p_agent.settings.address import parse_address
 from p2p_agent.settings.peers import read_peers
@@ -45,7 +45,7 @@ def dial():
 def forgery(folder):
     """Plausible values for round 0, in the name of agent 1."""
     peers = read_peers(folder / "peers.toml")
-    engine = Engine(peers, peers.graph, [1])
+    engine = make_engine(peers, peers.graph, [1])
     run = int(digest(terms(peers, engine)), 16)
     return wire.encode(wire.Values(run, 1, 0, wire.pack_floats(np.full(engine.width, 9.0))))
 

@@ -15,7 +15,7 @@ from orchestrator.monitor.web.assets import STATIC, content_policy, plotly_scrip
 from orchestrator.monitor.web.feed import TICK_S, Feed, overview
 from orchestrator.monitor.web.listener import Listener
 from p2p_agent.errors import InputError
-from p2p_agent.problems.field.map import field_map
+from p2p_agent.problems.catalog import recorded_map
 
 MAX_VIEWERS = 64
 _STALLED_S = 30.0  # after which a viewer that reads nothing is hung up on
@@ -128,7 +128,7 @@ class Server:
     async def _map(self, _: web.Request) -> web.Response:
         async with self._mapping:  # one at a time, however many ask
             try:
-                return _json(await asyncio.to_thread(field_map, self._feed.watcher.folder))
+                return _json(await asyncio.to_thread(recorded_map, self._feed.watcher.folder))
             except (InputError, OSError):  # nothing is fitted yet, or the file is damaged
                 return _json(None)
 

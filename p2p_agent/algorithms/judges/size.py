@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from p2p_agent.algorithms.gossip import INTERVAL, WARM_UP, Gossip
-from p2p_agent.algorithms.judges.suspects import REST, Judge
-from p2p_agent.algorithms.state import Observation, State
+from p2p_agent.algorithms.gossip import INTERVAL, REST, WARM_UP
+from p2p_agent.algorithms.judges.suspects import Judge
+from p2p_agent.algorithms.setup import Setup
+from p2p_agent.algorithms.state import Observation
 from p2p_agent.arrays import Bools, Floats, norms
 
 _FAR = 10.0
@@ -21,7 +22,7 @@ _SIGNS = (
 )
 
 
-class Loudness(Judge):
+class Size(Judge):
     """score = (share of recent rounds in which the agent was loud) - (that share around it)
 
     The second term keeps anyone from being named when all gradients jump at once.
@@ -33,17 +34,21 @@ class Loudness(Judge):
     - 10 times the median length. That is a level of its own, as quiet attackers drag gamma down;
     - 4 gamma, since an attacked agent can push an honest neighbor's gradient to about gamma;
     - the rounding error of the gradients that the run began with;
-    - the length that another judge has `excused`.
+    - at a site whose gradients are unbounded, twice its first.
     """
 
-    def __init__(self, state: State, votes: Gossip, sites: bool = False) -> None:
-        """Honest `sites` show all signs but the first, as the model comes to favor the others."""
+    def __init__(self, setup: Setup, sites: bool = False, unbounded: bool = False) -> None:
+        """Honest `sites` show all signs but the first, as the model comes to favor the others.
+
+        If their gradients are `unbounded`, they come in all sizes, and only growth counts.
+        """
+        state, votes, self._excuses = setup.state, setup.votes, sites and unbounded
         self._votes, self._heeded = votes, 1 if sites else len(_SIGNS)
         votes.declare(["length", "loud around"], bounds=["1 / length"])
         self._previous = state.vector("previous")
         self._place = state.number("place")  # |x| at the last review
         self._size = state.number("size")  # NaN for an unusable gradient
-        self.excused = state.number("excused")
+        self._excused = state.number("excused")
         self._usual = state.number("usual")  # the size, with its dips smoothed over
         self._calmest = state.number("calmest", np.inf)  # the least that it has been
         self._typical = state.number("typical", 1)
@@ -55,6 +60,8 @@ class Loudness(Judge):
         t, m, faulty, votes, size = seen.t, seen.m, seen.faulty, self._votes, self._size
         if t % REST if t >= _SETTLED else not votes.due:
             return False
+        if t == 0 and self._excuses:
+            self._excused[:] = 2 * norms(m)
         if t == 0 or t >= WARM_UP:  # the warm-up finds the median at the common starting point
             size[:] = norms(m) if faulty is None else np.where(faulty, np.nan, norms(m))
         self._typical[:] = 1 / votes.agreed("1 / length")
@@ -76,7 +83,7 @@ class Loudness(Judge):
         size, typical, peak, signs = self._size, self._typical, self._peak, self._signs
         np.maximum(peak, typical, out=peak)
         limit = np.maximum(np.maximum(_FAR * typical, _BEYOND * gamma), _ROUNDING * peak)
-        loud: Bools = ~(size <= np.maximum(limit, self.excused))
+        loud: Bools = ~(size <= np.maximum(limit, self._excused))
         place = norms(x)
         if loud.any():
             change = norms(m - self._previous)

@@ -9,7 +9,6 @@ import numpy as np
 from p2p_agent.algorithms.state import Observation, State
 from p2p_agent.arrays import Bools, Floats
 
-REST = 11  # rounds between reviews; a prime, out of step with periodic attacks
 _NAME, _RELEASE = 0.5, 0.1
 
 
@@ -33,6 +32,7 @@ class Suspects:
     def __init__(self, state: State, judges: Sequence[Judge]) -> None:
         self._judges = judges
         self.named, self.since = state.number("suspect"), state.number("since")
+        self.ignored = self.named  # those that a quarantine holds
 
     @property
     def score(self) -> Floats:

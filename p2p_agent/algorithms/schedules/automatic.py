@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from p2p_agent.algorithms.gossip import INTERVAL, WARM_UP, Gossip
+from p2p_agent.algorithms.gossip import INTERVAL, WARM_UP
 from p2p_agent.algorithms.schedules.curvature import Curvature
-from p2p_agent.algorithms.settings import Descent, Schedule
-from p2p_agent.algorithms.state import Observation, State, Traits
+from p2p_agent.algorithms.settings import Schedule
+from p2p_agent.algorithms.setup import Setup
+from p2p_agent.algorithms.state import Observation
 from p2p_agent.algorithms.steps import Rates
 from p2p_agent.arrays import Floats, norms
 
@@ -34,8 +35,12 @@ NARROW = Gains(clip=0.5, reach=1.0, decay=16.0, max_delay=50.0, min_eta=1e-12)
 class Schedules:
     """Those that are written out. In a round, call `begin`, ask the oracles, then `adapt`."""
 
-    def __init__(self, settings: Descent, state: State, votes: Gossip, traits: Traits) -> None:
-        self._weights = None if traits.weights is None else traits.weights[:, None]
+    pools = False  # whether it seeks the mean of agents whose losses differ
+
+    def __init__(self, setup: Setup, weights: Floats | None = None) -> None:
+        """`weights` are each agent's share of the objective, times their number."""
+        settings, state, self._votes, _, _ = setup
+        self._weights = None if weights is None else weights[:, None]
         self._offset = settings.offset
         self._step, self._clip, self._averaging = settings.schedules
         self.alpha, self.gamma = state.number("alpha"), state.number("gamma", 1)
@@ -68,7 +73,7 @@ class Schedules:
 
 
 class Tuner(Schedules):
-    """Automatic schedules, from four medians over the agents (see `voting`):
+    """Automatic schedules, from four medians over the agents (see `gossip`):
 
         gamma = clip r                                r: the length of v
         alpha = min(reach / L, decay / (mu tau))      L, mu: curvature, at most and along the path
@@ -80,13 +85,18 @@ class Tuner(Schedules):
     If a gradient covers a share of the coordinates, the network's mu is that share of an agent's.
     """
 
-    def __init__(self, settings: Descent, state: State, votes: Gossip, traits: Traits) -> None:
-        super().__init__(settings, state, votes, traits)
-        self._votes, self.gains = votes, NARROW
-        self._coverage = 1 if self._clip is None else state.width / traits.dimension
-        # The median of small batches' curvatures is far below their mean.
-        self._enlarges = traits.rows is not None and settings.sites == "differ"
-        votes.declare(_MEDIANS, bounds=["alpha", "gamma"])
+    def __init__(
+        self,
+        setup: Setup,
+        weights: Floats | None = None,
+        coverage: float = 1,
+        batches: bool = False,
+    ) -> None:
+        """The median curvature of small `batches` is far below the mean, so it asks for large."""
+        super().__init__(setup, weights)
+        state, self.gains, self._enlarges = setup.state, NARROW, batches
+        self._coverage = 1 if self._clip is None else coverage
+        self._votes.declare(_MEDIANS, bounds=["alpha", "gamma"])
         self._variance = state.number("variance")
         self._first = state.number("first")  # the gradient's length at the start
         self._measured = state.declare("measured", (state.agents, len(_MEDIANS)), np.nan)

@@ -9,10 +9,10 @@ from abc import abstractmethod
 
 import numpy as np
 
-from p2p_agent.algorithms.gossip import WARM_UP, Gossip
+from p2p_agent.algorithms.gossip import WARM_UP
 from p2p_agent.algorithms.schedules.automatic import NARROW, Gains, Tuner
-from p2p_agent.algorithms.settings import Descent
-from p2p_agent.algorithms.state import Observation, State, Traits
+from p2p_agent.algorithms.setup import Setup
+from p2p_agent.algorithms.state import Observation
 from p2p_agent.algorithms.steps import Rates
 from p2p_agent.arrays import Floats
 
@@ -39,10 +39,12 @@ class _Widening(Tuner):
 
     _goal = _WIDE
 
-    def __init__(self, settings: Descent, state: State, votes: Gossip, traits: Traits) -> None:
-        super().__init__(settings, state, votes, traits)
-        votes.declare(["start"], bounds=[])
-        self._narrow = state.number("narrow", 1)
+    def __init__(
+        self, setup: Setup, weights: Floats | None, coverage: float, batches: bool
+    ) -> None:
+        super().__init__(setup, weights, coverage, batches)
+        self._votes.declare(["start"], bounds=[])
+        self._narrow = setup.state.number("narrow", 1)
 
     @abstractmethod
     def _share(self, seen: Observation) -> Floats | float: ...
@@ -76,10 +78,10 @@ class Covering(_Widening):
     Each coordinate is then known to a few, and the median falls before the slowest have arrived.
     """
 
-    def __init__(self, settings: Descent, state: State, votes: Gossip, traits: Traits) -> None:
-        super().__init__(settings, state, votes, traits)
-        votes.declare(["coverage"], bounds=[])
-        self._dimension = traits.dimension
+    def __init__(self, setup: Setup, dimension: int) -> None:
+        super().__init__(setup, None, setup.state.width / dimension, batches=False)
+        self._votes.declare(["coverage"], bounds=[])
+        self._dimension = dimension
 
     def _share(self, seen: Observation) -> Floats:
         sparse = self._votes.agreed("coverage") < 0.5
@@ -96,13 +98,15 @@ class Pooling(_Widening):
     so that a rare class may pull as hard as any site.
     """
 
-    def __init__(self, settings: Descent, state: State, votes: Gossip, traits: Traits) -> None:
-        super().__init__(settings, state, votes, traits)
-        self._staged, self._classifies = self._clip == "auto", bool(traits.classes)
+    pools = True
+
+    def __init__(self, setup: Setup, weights: Floats | None, bounded: bool) -> None:
+        super().__init__(setup, weights, coverage=1, batches=True)
+        self._staged, self._bounded = self._clip == "auto", bounded
         momentum = self._step == self._clip == self._averaging == "auto"
         self._goal = _POOLED if momentum else _POOLED._replace(reach=1.0)
-        self._site_weights = np.ones(state.agents) if traits.weights is None else traits.weights
-        self._wide, self._load = -1.0, np.ones(state.agents)
+        self._site_weights = np.ones(setup.state.agents) if weights is None else weights
+        self._wide, self._load = -1.0, np.ones(setup.state.agents)
 
     def begin(self, t: int) -> None:
         super().begin(t)
@@ -117,7 +121,7 @@ class Pooling(_Widening):
 
         A regression's first gradients hold the label's mean, and may be far longer than later ones.
         """
-        return 1.0 if self._classifies else RAMP / max(t, RAMP)
+        return 1.0 if self._bounded else RAMP / max(t, RAMP)
 
     def _own_limit(self, steepest: Floats) -> Floats:
         room = 1 / self.eta**self._wide if self._goal is _POOLED else 1

@@ -14,7 +14,7 @@ from p2p_agent.data.formats.dialect import Dialect
 from p2p_agent.data.formats.unpack import unpack
 from p2p_agent.data.known import KNOWN, image_files
 from p2p_agent.data.rows import Rows
-from p2p_agent.data.settings import DataSettings
+from p2p_agent.data.settings import DataSettings, Task
 from p2p_agent.errors import InputError
 from p2p_agent.files.text import decode
 
@@ -42,7 +42,7 @@ _FOREIGN = {
 
 
 def read(
-    path: Path, settings: DataSettings, task: str, *, training: bool
+    path: Path, settings: DataSettings, task: Task, *, training: bool
 ) -> tuple[Rows, Rows | None]:
     """Return a file's or folder's rows, and the test rows if it brings its own."""
     found = open_data(path, settings, training=training)

@@ -12,7 +12,7 @@ from p2p_agent.data.formats.tables.header import Expected
 from p2p_agent.data.formats.tables.numbers import MISSING, NotANumber, readings
 from p2p_agent.data.formats.tables.table import Table
 from p2p_agent.data.rows import NUMBER, Column, Rows, fold
-from p2p_agent.data.settings import DataSettings
+from p2p_agent.data.settings import DataSettings, Task
 from p2p_agent.errors import InputError
 from p2p_agent.quoting import listing
 
@@ -26,7 +26,7 @@ def expected(label: str | int | None) -> Expected:
     return None if isinstance(label, int) else [label] if label else USUAL_LABELS
 
 
-def rows_of(table: Table, settings: DataSettings, task: str, training: bool) -> Rows:
+def rows_of(table: Table, settings: DataSettings, task: Task, training: bool) -> Rows:
     label, group = _label(table, settings.label), None
     if settings.partition_column is not None:
         group = (table.require if training else table.find)(settings.partition_column)
@@ -40,14 +40,14 @@ def rows_of(table: Table, settings: DataSettings, task: str, training: bool) -> 
     for at in sorted(categorical - {*features}) if training else ():
         log.warning("problem.categorical has no effect on %r, which is no feature", table.names[at])
     words = {at: _categories(table, at) for at in features if at in categorical}
-    numeric = [at for at in features if at not in words] + [label] * (task == "regression")
+    numeric = [at for at in features if at not in words] + [label] * (not task.classes)
     try:
         values = table.numbers(numeric)
     except NotANumber as error:
         advice = _advice(table, error.column, error.cell, features, categorical)
         raise InputError(f"{error}; {advice}") from None
     _warn_of_totals(table, values)
-    if task == "regression":
+    if not task.classes:
         values, labels = values[:, :-1], Column(table.names[label], values[:, -1].copy())
     else:
         labels = _classes(table, label, settings)

@@ -7,7 +7,7 @@ import numpy as np
 from p2p_agent.arrays import Floats
 from p2p_agent.data.limits import MAX_CLASSES
 from p2p_agent.data.rows import Rows, fold, fold_value, in_order, spell
-from p2p_agent.data.settings import REST, DataSettings
+from p2p_agent.data.settings import REST, DataSettings, Task
 from p2p_agent.errors import InputError
 from p2p_agent.quoting import listing
 
@@ -16,7 +16,7 @@ Classes = Sequence[str | list[str]]
 
 
 def choose_classes(
-    parts: Sequence[Rows], settings: DataSettings, binary: bool, partial: bool
+    parts: Sequence[Rows], settings: DataSettings, task: Task, partial: bool
 ) -> Classes:
     """The labels to learn, in order. With `partial`, other agents hold rows not seen here."""
     found = in_order(word for part in parts for word in part.labels.coded(part.kept)[0])
@@ -24,18 +24,16 @@ def choose_classes(
     shown = listing([_name(word, names) for word in found])
     if settings.classes is None:
         if len(found) > MAX_CLASSES:
-            torch = getattr(settings, "kind", "") == "torch"
-            regression = 'loss = "mse"' if torch else 'kind = "least-squares"'
             raise InputError(
                 f"{where}: {len(found):,} distinct labels, more than the limit of"
-                f" {MAX_CLASSES:,} classes; for a real-valued label use {regression}"
+                f" {MAX_CLASSES:,} classes; for a real-valued label use {task.for_numbers}"
             )
         if not _are_truths(found):
             _refuse_near_twins(parts, found)
         found = joined(found)
         if len(found) < 2 and not partial:
             raise InputError(f"{where}: every row has the same label, {shown}")
-        if binary and len(found) > 2:
+        if task.classes == 2 and len(found) > 2:
             raise InputError(
                 f"{where}: logistic regression takes two classes, and there are {len(found)}:"
                 f" {shown}; choose two with classes = [first, second], set one against the rest"
@@ -56,7 +54,7 @@ def choose_classes(
     listed = [word for one in classes for word in _members(one)]
     if len(set(listed)) < len(listed) or classes.count([]) > 1:
         raise InputError(f"classes = {listing([*map(str, settings.classes)])} names a class twice")
-    if binary and len(classes) > 2:
+    if task.classes == 2 and len(classes) > 2:
         raise InputError(
             f'logistic regression takes two classes, not {len(classes)}; use kind = "softmax"'
         )
@@ -66,6 +64,12 @@ def choose_classes(
     if absent and not partial:
         raise InputError(f"{where}: no row has the class {absent[0]!r}; the labels are {shown}")
     return classes
+
+
+def check_numbers(rows: Rows, task: Task) -> None:
+    for row in rows.kept[rows.labels.values[rows.kept] < task.least][:1]:
+        place, label = rows.place(row, rows.labels.name), spell(rows.labels.values[row])
+        raise InputError(f"{place}: {label} is below {task.least:g}, the least label of this model")
 
 
 def joined(words: Iterable[str]) -> list[str]:
@@ -107,7 +111,7 @@ def targets(rows: Rows, classes: Classes) -> Floats:
     """Each kept row's index in `classes`, or -1. With no classes, its label as a number."""
     if not classes:
         if rows.labels.words:
-            raise InputError(f"{rows.source}: least squares needs labels that are numbers")
+            raise InputError(f"{rows.source}: a regression needs labels that are numbers")
         return rows.labels.values[rows.kept]
     exact = {word: index for index, one in enumerate(classes) for word in _members(one)}
     loose = {fold_value(word): index for word, index in exact.items()}

@@ -14,7 +14,7 @@ from p2p_agent.arrays import Floats, Ints
 from p2p_agent.data import sparse
 from p2p_agent.data.limits import check_shape
 from p2p_agent.data.rows import Rows, fold, fold_value, in_order
-from p2p_agent.data.settings import DataSettings, Pinned
+from p2p_agent.data.settings import DataSettings, Pinned, Task
 from p2p_agent.errors import InputError
 from p2p_agent.quoting import briefly, listing
 
@@ -24,11 +24,11 @@ LARGEST = np.float64(1e150)  # sums of squares stay finite
 _BLOCK_CELLS = 2**19
 
 
-def unpinned(settings: DataSettings, task: str, sparse: bool = False) -> list[str]:
+def unpinned(settings: DataSettings, task: Task, sparse: bool = False) -> list[str]:
     """The keys that an agent needs, lacks, and cannot work out from its own file."""
     pinned, standard = settings.pinned or Pinned(), settings.scaling == "standard"
     lacking = {
-        "classes": task != "regression" and not settings.classes,
+        "classes": task.classes > 0 and not settings.classes,
         "pinned.features": sparse and not pinned.features,
         "pinned.categories": settings.categorical and not pinned.categories,
         "pinned.means": (standard or settings.missing == "mean") and not pinned.means,

@@ -15,7 +15,7 @@ from p2p_agent.data.prepare import holdout, labels, recipe
 from p2p_agent.data.prepare.site_column import rows_by_site, site_names, site_numbers
 from p2p_agent.data.rows import Rows, spell
 from p2p_agent.data.screening.outliers import stray_cells
-from p2p_agent.data.settings import DataSettings
+from p2p_agent.data.settings import DataSettings, Task
 from p2p_agent.errors import InputError
 from p2p_agent.quoting import listing
 
@@ -33,16 +33,18 @@ class Part(NamedTuple):
 
 
 def read_training(
-    sources: Sequence[Path], settings: DataSettings, task: str, seed: int, partial: bool
+    sources: Sequence[Path], settings: DataSettings, task: Task, seed: int, partial: bool
 ) -> tuple[list[Part], labels.Classes]:
     """With `partial`, other agents hold files that are not among `sources`."""
     pairs = [formats.read(source, settings, task, training=True) for source in sources]
     usable = [_of_sites(complete(rows, settings), settings) for rows, _ in pairs]
     classes: labels.Classes = []
-    if task != "regression":
-        classes = labels.choose_classes(usable, settings, task == "binary", partial)
+    if task.classes > 0:
+        classes = labels.choose_classes(usable, settings, task, partial)
     elif settings.classes:
-        raise InputError("least squares has no classes; remove the key classes")
+        raise InputError("a regression has no classes; remove the key classes")
+    for rows in usable:
+        labels.check_numbers(rows, task)
     parts = []
     for (read, test), rows in zip(pairs, usable, strict=True):
         rows = _without_strays(of_classes(rows, classes, settings), classes, settings)

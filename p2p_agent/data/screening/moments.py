@@ -8,7 +8,7 @@ from scipy.sparse import csr_array
 
 from p2p_agent.arrays import Floats
 from p2p_agent.data.rows import Rows
-from p2p_agent.data.settings import DataSettings
+from p2p_agent.data.settings import DataSettings, Task
 
 SAMPLE_ROWS = 4096
 _BLOCK_CELLS = 2**19
@@ -28,12 +28,14 @@ class Moments(NamedTuple):
     spread: Floats  # the standard deviation
 
 
-def measure(rows: Rows, settings: DataSettings, task: str) -> Floats:
+def measure(rows: Rows, settings: DataSettings, task: Task) -> Floats:
     """`Moments` as one array."""
     label = _of_columns(rows.labels.values[:, None], rows, False)
     features = _of_columns(rows.values, rows, settings.missing == "zero")
     features[:, list(rows.categories)] = 0
-    return np.hstack([features, label if task == "regression" else np.zeros_like(label)])
+    return np.hstack(
+        [features, label if task.has_unit and not task.classes else np.zeros_like(label)]
+    )
 
 
 def _of_columns(values: NDArray[Any] | csr_array, rows: Rows, gaps_are_zero: bool) -> Floats:

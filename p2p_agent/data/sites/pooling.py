@@ -11,11 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from p2p_agent.arrays import Floats
-from p2p_agent.data import limits
 from p2p_agent.data.prepare import labels
 from p2p_agent.data.rows import fold, fold_value, in_order
 from p2p_agent.data.screening import units
-from p2p_agent.data.settings import REST, DataSettings, Flaw, Pinned
+from p2p_agent.data.settings import REST, DataSettings, Flaw, Pinned, Task
 from p2p_agent.data.sites.profile import Profile, needs_means, needs_moments
 from p2p_agent.quoting import listing
 
@@ -30,7 +29,7 @@ class Pooled(NamedTuple):
     pinned: Pinned
 
 
-def misfits(profiles: Profiles, settings: DataSettings, task: str) -> dict[int, str]:
+def misfits(profiles: Profiles, settings: DataSettings, task: Task) -> dict[int, str]:
     """Why each site cannot be pooled with the most of the others; of equals, the first decides."""
     if not profiles:
         return {}
@@ -40,15 +39,14 @@ def misfits(profiles: Profiles, settings: DataSettings, task: str) -> dict[int, 
     found = {agent: misfit(profiles[agent], model, settings) for agent in shapes}
     held = {agent: {*map(fold_value, profiles[agent].labels)} for agent in shapes}
     votes = Counter(word for agent in shapes if not found[agent] for word in sorted(held[agent]))
-    most = 2 if task == "binary" else limits.MAX_CLASSES
-    classes = dict(votes.most_common(most))
+    classes = dict(votes.most_common(most := task.classes))
     for agent in shapes:
         if odd := [word for word in profiles[agent].labels if fold_value(word) not in classes]:
             found[agent] = found[agent] or (
                 f"has the labels {listing(odd)} beside the {most} classes {listing([*classes])};"
                 " choose or merge them with classes = [...]"
                 + ', or use kind = "softmax"'
-                * (task == "binary")
+                * (task.classes == 2)
             )
     return {agent: why for agent, why in found.items() if why}
 
@@ -101,7 +99,7 @@ def bloated(profiles: Profiles, forgers: int) -> dict[int, str]:
 
 
 def pool(
-    profiles: Profiles, agents: Sequence[int], settings: DataSettings, task: str, forgers: int = 0
+    profiles: Profiles, agents: Sequence[int], settings: DataSettings, task: Task, forgers: int = 0
 ) -> Pooled:
     """`profiles` hold no misfit. What is pinned stays. An absent site counts as a usual one."""
     profiles, given = dict(sorted(profiles.items())), settings.pinned or Pinned()
@@ -127,7 +125,7 @@ def pool(
     return Pooled([[word] if word == REST else word for word in classes] or None, pinned)
 
 
-def flaws(profiles: Profiles, settings: DataSettings, task: str) -> list[Flaw]:
+def flaws(profiles: Profiles, settings: DataSettings, task: Task) -> list[Flaw]:
     """The sites whose values are on another scale than the others'."""
     small = {a: p for a, p in profiles.items() if p.width <= units.MAX_COLUMNS}
     if settings.outliers == "keep" or len(small) < 2:
@@ -139,7 +137,7 @@ def flaws(profiles: Profiles, settings: DataSettings, task: str) -> list[Flaw]:
         np.array([_aligned(profile, names) for profile in small.values()]),
         np.array([profile.rows for profile in small.values()]),
         [*names, first.label],
-        task == "regression",
+        not task.classes,
         first.sparse,
     )
     agents = list(small)

@@ -11,7 +11,7 @@ from p2p_agent.data.prepare import recipe
 from p2p_agent.data.rows import Rows, fold
 from p2p_agent.data.screening import units
 from p2p_agent.data.screening.moments import Moments, measure
-from p2p_agent.data.settings import DataSettings
+from p2p_agent.data.settings import DataSettings, Task
 from p2p_agent.files.schema import Schema
 
 RowCount = Annotated[int, Field(ge=1, le=limits.MAX_ROWS)]
@@ -64,7 +64,7 @@ def needs_moments(settings: DataSettings, width: int) -> bool:
     return needs_means(settings) or (settings.outliers != "keep" and width <= units.MAX_COLUMNS)
 
 
-def describe(rows: Rows, settings: DataSettings, task: str) -> Profile:
+def describe(rows: Rows, settings: DataSettings, task: Task) -> Profile:
     categories = {}
     for column, words in rows.categories.items():
         cells = np.asarray(rows.values[rows.kept, column])
@@ -72,7 +72,7 @@ def describe(rows: Rows, settings: DataSettings, task: str) -> Profile:
         name = (rows.columns or [])[column]
         categories[name] = {words[int(c)]: int(n) for c, n in zip(codes, counts, strict=True)}
     width = rows.values.shape[1]
-    unknown = task != "regression" and not settings.classes
+    unknown = task.classes > 0 and not settings.classes
     return Profile(
         rows=len(rows.kept),
         width=width,

@@ -4,22 +4,18 @@ A line of JSON with the format and the places comes first, and then rows of one 
 """
 
 import json
-from collections.abc import Mapping
 from enum import IntEnum
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from p2p_agent.arrays import Records
 from p2p_agent.errors import InputError
-from p2p_agent.files.atomic import replacing
 
 FILE = "estimates.bin"
 FORMAT = 1
 _MAX_HEAD_BYTES = 2**27
-
-Rows = NDArray[np.void]
 
 
 class Fault(IntEnum):
@@ -37,7 +33,7 @@ def describe(fault: float, size: float, typical: float) -> str:
     return f"it read {abs(size):.3g} {'above' if size > 0 else 'below'} the field, {sound}"
 
 
-def blank_rows(count: int, dimension: int) -> Rows:
+def blank_rows(count: int, dimension: int) -> Records:
     layout = [
         ("agent", "<i4"),
         ("fault", "<i4"),  # 0, or a `Fault`
@@ -52,31 +48,12 @@ def blank_rows(count: int, dimension: int) -> Rows:
     return np.zeros(count, layout)
 
 
-class Writer:
-    """Appends to a folder's file. A resumed run may write a time again; its last row counts."""
-
-    def __init__(self, folder: Path, dimension: int, places: Mapping[str, Any], anew: bool) -> None:
-        self._path = folder / FILE
-        head = json.dumps({"format": FORMAT, "dimension": dimension, "places": places}) + "\n"
-        self._head, self._anew = head.encode(), anew
-
-    def add(self, rows: Rows) -> None:
-        if self._anew or not self._path.exists():
-            with replacing(self._path) as file:
-                file.write(self._head)
-            self._anew = False
-        with self._path.open("r+b") as file:
-            torn = (file.seek(0, 2) - len(self._head)) % rows.itemsize  # by a kill or a full disk
-            file.seek(-torn, 2)
-            file.write(rows.tobytes())
-
-
 def files_in(folder: Path) -> list[Path]:
     """A run folder holds what its collector was sent, and the files of the nodes that it ran."""
     return sorted([*folder.glob(FILE), *folder.glob(f"nodes/*/{FILE}")])
 
 
-def read_rows(path: Path) -> tuple[Any, Rows]:
+def read_rows(path: Path) -> tuple[Any, Records]:
     """The places, and the rows mapped from the disk."""
     try:
         with path.open("rb") as file:

@@ -1,10 +1,13 @@
 """Naming the sensors whose readings do not fit the field that the others see."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from p2p_agent.algorithms.state import State
+from p2p_agent.algorithms.judges.suspects import Suspects
+from p2p_agent.algorithms.state import Observation, State
 from p2p_agent.arrays import Bools, Floats
-from p2p_agent.problems.field.estimates import Fault
+from p2p_agent.problems.field.estimates import Fault, describe
 
 # Sizes are in typical residuals, and memories in readings.
 _MOST = 12.0  # that one reading counts for
@@ -19,7 +22,7 @@ _LATELY, _DAY, _LONG, _EVER = 6, 24, 48, 240
 _STUCK = 12
 
 
-class Faults:
+class Faults(Suspects):
     """Each sensor weighs its own residual r: its reading less the field at its place. It is
 
     - *stuck* once its reading has stood still 12 times while the field moved by 6, unless
@@ -35,14 +38,18 @@ class Faults:
     studentized by the `leverage` that it had.
     """
 
-    def __init__(self, state: State, spacing: Floats, leverage: Floats) -> None:
+    def __init__(
+        self, state: State, spacing: Floats, leverage: Floats, spell: Callable[[float], str]
+    ) -> None:
+        super().__init__(state, [])
+        self._spell, self._time = spell, np.zeros(state.agents)
         self._leeway = np.clip(spacing / _USUAL_SPACING, 1, _LEEWAY)
         self._leeway_unheard = self._leeway / np.sqrt(1 - np.minimum(leverage, _LEVERAGE))
 
         def number(name: str, start: float = 0) -> Floats:
             return state.number(f"fault {name}", start)
 
-        self.fault, self.since = number("kind"), state.number("since")
+        self.fault = number("kind")
         self.onset, self.size = number("onset"), number("size")
         self.typical = number("typical")  # the median |r| over the sensors, in the long run
         self._times, self._count = number("times"), number("count")
@@ -61,24 +68,26 @@ class Faults:
         self._still, self._low, self._high = number("still"), number("low"), number("high")
 
     @property
-    def named(self) -> Bools:
-        return self.fault > 0
-
-    @property
-    def useless(self) -> Bools:
-        """Between its spikes a sensor is sound, and the threshold takes care of those."""
-        useless: Bools = self.named & (self.fault != Fault.SPIKING.value)
-        return useless
-
-    @property
     def score(self) -> Floats:
         score: Floats = np.clip(np.abs(self._bias) / (2 * _FAR), 0.5 * self.named, 1)
         return score
 
-    def review(
+    def review(self, seen: Observation, gamma: Floats) -> None:
+        """Between its spikes a sensor is sound, and the threshold takes care of those."""
+        self.named[:] = self.fault > 0
+        self.ignored = self.named * (self.fault != Fault.SPIKING.value)
+
+    def evidence(self, row: int) -> str:
+        if not self.fault[row]:
+            return f"By {self._spell(self._time[row])} its readings fit the field again."
+        sign = describe(self.fault[row], self.size[row], self.typical[row])
+        return f"Since {self._spell(self.onset[row])}: {sign}."
+
+    def weigh(
         self, t: int, time: Floats, field: Floats, r: Floats, median: Floats, on: Bools, new: Bools
     ) -> None:
         """Weigh one time for the sensors that are `on` it. Those with a `new` reading have an r."""
+        self._time = time
         self._times += on
         _average(self.typical, median, on / np.clip(self._times, 1, _LONG))
         _average(self._mean, field, weight := on / np.clip(self._times, 1, _EVER))
@@ -87,7 +96,9 @@ class Faults:
         unit = np.maximum(usual, median)  # in rough weather every residual grows
 
         self._count += new
-        leeway = np.where(self.useless, self._leeway_unheard, self._leeway)
+        leeway = np.where(
+            np.isin(self.fault, [Fault.STUCK, Fault.OFF]), self._leeway_unheard, self._leeway
+        )
         signs = {
             Fault.STUCK: self._stuck(time, field, field + r, unit, new),
             Fault.OFF: self._astray(time, r, leeway * usual, leeway * unit, new),
@@ -95,7 +106,7 @@ class Faults:
         }
         found, onsets, sizes = zip(*signs.values(), strict=True)
         fault = np.select(found, list(signs), 0)
-        changed = (fault > 0) != self.named
+        changed = (fault > 0) != (self.fault > 0)
         np.copyto(self.onset, np.select(found, onsets), where=fault != self.fault)
         self.fault[:], self.size[:], self.since[changed] = fault, np.select(found, sizes), t
 
@@ -115,7 +126,7 @@ class Faults:
     def _astray(
         self, time: Floats, r: Floats, usual: Floats, unit: Floats, new: Bools
     ) -> tuple[Bools, Floats, Floats]:
-        learns = (new & ~self.named) / np.clip(self._count, _DAY, _EVER)
+        learns = (new & (self.fault == 0)) / np.clip(self._count, _DAY, _EVER)
         _average(self._habit, np.clip(r / unit, -_HABIT, _HABIT), learns)
         away = r - self._habit * usual
         np.copyto(self._calm_at, time, where=new & (self._lately < _NEAR / 2) | (self._count <= 1))

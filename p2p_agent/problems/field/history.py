@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from p2p_agent.arrays import Floats, Ints
+from p2p_agent.arrays import Floats, Ints, Records
 from p2p_agent.data.places import Places
 from p2p_agent.errors import InputError
 from p2p_agent.files.toml import validate
 from p2p_agent.problems.field.basis import Basis
-from p2p_agent.problems.field.estimates import FILE, Fault, Rows, describe, files_in, read_rows
+from p2p_agent.problems.field.estimates import FILE, Fault, describe, files_in, read_rows
 
 
 class History:
@@ -35,7 +35,7 @@ class History:
         self.read, self.faults = self._spread("read"), np.nan_to_num(self._spread("fault"))
         self.labels = self._labels()
 
-    def _placed(self) -> Iterator[tuple[Rows, Ints, Ints]]:
+    def _placed(self) -> Iterator[tuple[Records, Ints, Ints]]:
         for rows in self._parts:
             sensor = np.searchsorted(self.sensors, rows["agent"])
             yield rows, sensor, np.searchsorted(self.times, rows["time"])

@@ -1,14 +1,12 @@
 """A field on a grid for each time, with its sensors and suspects: all that `map.js` draws."""
 
 import base64
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from p2p_agent.arrays import Floats
 from p2p_agent.data.places import Places, points
-from p2p_agent.problems.field.estimates import files_in
 from p2p_agent.problems.field.history import History
 from p2p_agent.problems.field.model import blend
 
@@ -19,28 +17,27 @@ _CELLS = 56  # along the longer side
 _MARGIN = 0.08
 
 
-def field_map(folder: Path) -> dict[str, Any] | None:
-    """None unless the folder holds a field's estimates. A long run is shown at every nth time."""
-    if not files_in(folder):
-        return None
-    track = History(folder)
-    places, count = track.places, len(track.times)
-    room = min(MAX_FRAMES, max(2, _MAX_FITS // (len(track.sensors) * track.basis.dimension)))
+def field_map(history: History) -> dict[str, Any]:
+    """A long run is shown at every nth time."""
+    places, count = history.places, len(history.times)
+    room = min(MAX_FRAMES, max(2, _MAX_FITS // (len(history.sensors) * history.basis.dimension)))
     every = -(-count // room)
     frames = slice(first := (count - 1) % every, None, every)
 
     spots, across, down = _frame(places)
     at = points(np.tile(across, len(down)), down.repeat(len(across)), places.degrees)
     unknown = np.full((len(at), len(places.covariates)), np.nan)
-    field = blend(track.basis, track.sensors, track.fits(first, every), at, unknown).T
+    field = blend(history.basis, history.sensors, history.fits(first, every), at, unknown).T
     low, high = field.min(axis=1, keepdims=True), field.max(axis=1, keepdims=True)
     states = np.zeros((len(field), len(places.names)))
-    states[:, track.sensors] = np.where(track.faults > 0, 2, np.isfinite(track.read))[:, frames].T
-    index = {label: time for time, label in enumerate(track.labels)}
-    spells = sorted(track.spells(), key=lambda spell: -spell["times"])
+    states[:, history.sensors] = np.where(history.faults > 0, 2, np.isfinite(history.read))[
+        :, frames
+    ].T
+    index = {label: time for time, label in enumerate(history.labels)}
+    spells = sorted(history.spells(), key=lambda spell: -spell["times"])
     return {
         "size": [len(across), len(down)],
-        "times": track.labels[frames],
+        "times": history.labels[frames],
         "low": low.ravel().tolist(),
         "high": high.ravel().tolist(),
         "shades": _bytes(255 * (field - low) / np.where(high > low, high - low, 1)),

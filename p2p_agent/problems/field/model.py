@@ -4,7 +4,7 @@ import base64
 import logging
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Literal, Self
 
 import numpy as np
 
@@ -13,14 +13,12 @@ from p2p_agent.data.formats import read_table
 from p2p_agent.data.places import AXES, MAX_NUMBER, Places, locate, points
 from p2p_agent.errors import InputError
 from p2p_agent.problems.field.basis import Basis
-from p2p_agent.problems.field.estimates import files_in
 from p2p_agent.problems.field.history import History
 from p2p_agent.problems.model import Columns, Model
 
 log = logging.getLogger(__name__)
 
 MAX_PREDICTIONS = 50_000_000
-_MAX_SAVED_NUMBERS = 5_000_000  # a larger model is read from its folder
 _NEAREST = 6
 
 
@@ -32,14 +30,14 @@ class FieldModel(Model):
     fits: str  # base64 of little-endian doubles by sensor, function and time; NaN for no fit
 
     @classmethod
-    def of(cls, track: History) -> Self:
-        sensors, times = len(track.sensors), len(track.labels)
+    def of(cls, history: History) -> Self:
+        sensors, times = len(history.sensors), len(history.labels)
         return cls(
             origin=f"the fits of {sensors:,} sensor{'s' * (sensors > 1)} at {times:,} times",
-            places=track.places,
-            times=track.labels,
-            sensors=track.sensors.tolist(),
-            fits=base64.b64encode(track.fits().astype("<f8", copy=False).data).decode(),
+            places=history.places,
+            times=history.labels,
+            sensors=history.sensors.tolist(),
+            fits=base64.b64encode(history.fits().astype("<f8", copy=False).data).decode(),
         )
 
     def check(self) -> None:
@@ -89,20 +87,6 @@ class FieldModel(Model):
 
     def iterate_for(self, blank: Model) -> Floats:
         raise ValueError("a field's model cannot start a run")
-
-
-def results(folder: Path, finished: bool) -> tuple[FieldModel | None, dict[str, Any]]:
-    """The model to save in a folder, and the keys that its `summary.json` gains."""
-    if not files_in(folder):
-        return None, {"model": None, "field": {"times": 0, "faults": []}}
-    track = History(folder)
-    span = {"times": len(track.times), "first": track.labels[0], "last": track.labels[-1]}
-    small = track.read.size * track.basis.dimension <= _MAX_SAVED_NUMBERS
-    model = FieldModel.of(track) if finished and small else None
-    return model, {
-        "model": model and {"origin": model.origin},
-        "field": span | {"faults": track.spells()},
-    }
 
 
 def blend(basis: Basis, sensors: Ints, fits: Floats, at: Floats, covariates: Floats) -> Floats:

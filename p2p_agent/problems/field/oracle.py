@@ -1,36 +1,30 @@
 """A field that moves through time, of which each sensor has only its own readings."""
 
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from p2p_agent.algorithms.algorithm import Parts
+from p2p_agent.algorithms.setup import Setup
 from p2p_agent.arrays import Floats, Ints
-from p2p_agent.data.places import Places
-from p2p_agent.errors import InputError
 from p2p_agent.files.schema import digest
 from p2p_agent.problems.field.basis import Basis
-from p2p_agent.problems.field.kind import FieldSettings
 from p2p_agent.problems.field.readings.series import NEVER, Offer, Series
 from p2p_agent.problems.field.readings.source import Source
-from p2p_agent.problems.oracle import Block, Problem, Tampering
+from p2p_agent.problems.field.tracking import Tracking
+from p2p_agent.problems.oracle import INTACT, Block, Problem, Tampering
+
+if TYPE_CHECKING:
+    from p2p_agent.problems.field.kind import FieldKind
 
 
-def places_of(settings: FieldSettings, agents: Sequence[int]) -> Places:
-    if settings.places is None or list(agents) != list(range(len(settings.places.names))):
-        raise InputError(
-            "problem.places: should hold a place for each of the agents 0, 1, 2 and so on; the "
-            'orchestrator writes it from a [graph] of the kind "positions"'
-        )
-    return settings.places
-
-
-class Field(Problem):
+class Sensors(Problem):
     """gradient = (basis . x - reading) basis, at the time in hand; 0 with no reading."""
 
-    def __init__(self, settings: FieldSettings, block: Block) -> None:
-        super().__init__()
-        places = places_of(settings, list(block.graph))
+    def __init__(self, settings: "FieldKind", block: Block, tampering: Tampering) -> None:
+        super().__init__(settings, block, tampering)
+        places = settings.places_of(block.graph)
         basis = self.network = Basis(places)
         self.dimension = basis.dimension
         self.basis, self.ids = basis.at_sensors[list(block.agents)], np.array(block.agents, float)
@@ -60,13 +54,27 @@ class Field(Problem):
         for readings in self._source.news():
             self._series.add(readings)
 
+    def parts(self, setup: Setup) -> Parts:
+        tracking = Tracking(setup, self)
+        return Parts(tracking, tracking.faults if setup.settings.clips else None)
+
     def gradients(self, t: int, x: Floats, out: Floats) -> None:
-        out[:] = self._gradients(slice(None), Tampering(), x)
+        out[:] = self.misfit(slice(None), INTACT, x)
 
-    def tampered(self, agents: Sequence[int], tampering: Tampering) -> Callable[[Floats], Floats]:
-        return partial(self._gradients, np.searchsorted(self.ids, agents), tampering)
+    def of(self, agents: Sequence[int], tampering: Tampering = INTACT) -> Problem:
+        return _Misread(self, self.block._replace(agents=agents), tampering)
 
-    def _gradients(self, rows: slice | Ints, tampering: Tampering, x: Floats) -> Floats:
+    def misfit(self, rows: slice | Ints, tampering: Tampering, x: Floats) -> Floats:
         gain = -tampering.gain if tampering.flip else tampering.gain
         basis, readings = self.basis[rows], gain * self.latest.values[rows] + tampering.shift
         return np.where(self.present[rows], np.vecdot(basis, x) - readings, 0)[:, None] * basis
+
+
+class _Misread(Problem):
+    """A view of some of the sensors. A problem of their own would lack the others' clock."""
+
+    settings: Sensors
+
+    def gradients(self, t: int, x: Floats, out: Floats) -> None:
+        rows = np.searchsorted(self.settings.ids, self.block.agents)
+        out[:] = self.settings.misfit(rows, self.tampering, x)

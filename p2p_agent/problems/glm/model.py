@@ -1,14 +1,15 @@
-"""A linear model with its preprocessing: logistic, softmax or least squares."""
+"""A linear model with its preprocessing."""
 
 import logging
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from pydantic import model_validator
 
 from p2p_agent.arrays import Floats
 from p2p_agent.errors import InputError
+from p2p_agent.problems.glm.families import FAMILIES, Name
 from p2p_agent.problems.model import Model
 from p2p_agent.problems.supervised.model import Supervised
 
@@ -23,7 +24,7 @@ _DERIVED = ("coefficients", "intercept")  # written for a reader, and worked out
 
 
 class LinearModel(Supervised):
-    kind: Literal["logistic", "softmax", "least-squares"]
+    kind: Name
     weights: list[list[float]] = []  # the iterate: (outputs, prepared features)
 
     @model_validator(mode="before")
@@ -34,7 +35,8 @@ class LinearModel(Supervised):
 
     def check(self) -> None:
         count = len(self.classes)
-        if not {"logistic": count == 2, "softmax": count >= 2}.get(self.kind, count == 0):
+        most = FAMILIES[self.kind].task.classes
+        if not min(2, most) <= count <= most:
             raise ValueError(f"classes: {count} do not fit a {self.kind} model")
         super().check()
         outputs, features = self.shape
@@ -44,7 +46,7 @@ class LinearModel(Supervised):
     @property
     def shape(self) -> tuple[int, int]:
         prepared = self.preprocessing.width + self.preprocessing.intercept
-        return len(self.classes) if self.kind == "softmax" else 1, prepared
+        return FAMILIES[self.kind].outputs(len(self.classes)), prepared
 
     def fitted(self, x: Floats, origin: str) -> Self:
         return self.changed(weights=x.reshape(self.shape).tolist(), origin=origin)
@@ -56,7 +58,8 @@ class LinearModel(Supervised):
         return np.array(self.weights)
 
     def _scores(self, new: "NewRows") -> Floats:
-        return new.outputs(lambda features: features @ self._matrix.T, len(self._matrix))
+        scores = new.outputs(lambda features: features @ self._matrix.T, len(self._matrix))
+        return scores if self.classes else FAMILIES[self.kind].mean(scores)
 
     @property
     def unscaled(self) -> tuple[Floats, Floats]:
@@ -76,7 +79,7 @@ class LinearModel(Supervised):
         return self._by_class(self.unscaled[1])
 
     def _by_class(self, values: Floats) -> Any:
-        if self.kind != "softmax":
+        if len(values) == 1:
             return float(values[0])
         return dict(zip(self.classes, values.tolist(), strict=True))
 
@@ -86,7 +89,9 @@ class LinearModel(Supervised):
             from p2p_agent.problems.glm.pipeline import to_pipeline
         except ModuleNotFoundError as error:
             raise ImportError("to_sklearn needs scikit-learn and pandas; install them") from error
-        return to_pipeline(self.preprocessing, self._matrix, self.classes)
+        return to_pipeline(
+            self.preprocessing, self._matrix, self.classes, FAMILIES[self.kind].estimator
+        )
 
     def document(self) -> dict[str, Any]:
         named = self.weights and self.preprocessing.pinned.columns
@@ -94,7 +99,9 @@ class LinearModel(Supervised):
 
     def iterate_for(self, blank: Model) -> Floats:
         """Features and classes are matched by name, and the scaling is converted."""
-        if not isinstance(blank, LinearModel) or bool(blank.classes) != bool(self.classes):
+        if not isinstance(blank, LinearModel) or not (
+            blank.kind == self.kind or (blank.classes and self.classes)
+        ):
             raise ValueError(f"a {self.kind} model cannot start a {blank.kind} problem")
         old, new = self.preprocessing, blank.preprocessing
         slopes, intercepts = old.convert(*self.unscaled, new)
@@ -111,7 +118,7 @@ class LinearModel(Supervised):
             shown = [listing([*map(str, model.classes)]) for model in (self, blank)]
             raise ValueError(f"its classes are {shown[0]}, and this problem's are {shown[1]}")
         rows = self._per_class(weights.T).T
-        rows = rows - rows.mean(axis=0) * (self.kind == "logistic")  # as the penalty would have it
+        rows = rows - rows.mean(axis=0) * (len(weights) == 1)  # as the penalty would have it
         if ours != theirs:
             rows = np.array([rows[ours.index(c)] if c in ours else 0 * rows[0] for c in theirs])
-        return (rows[1] - rows[0] if blank.kind == "logistic" else rows).ravel()
+        return (rows[1] - rows[0] if blank.shape[0] == 1 else rows).ravel()

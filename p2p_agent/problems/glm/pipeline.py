@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array, eye_array, vstack
+from sklearn import linear_model
 from sklearn.compose import ColumnTransformer
 from sklearn.impute import SimpleImputer
-from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import FunctionTransformer, Normalizer, OneHotEncoder, StandardScaler
 from sklearn.utils.extmath import safe_sparse_dot
@@ -25,7 +25,9 @@ from p2p_agent.problems.supervised.new_rows import gap_category
 from p2p_agent.problems.supervised.preprocessing import Preprocessing
 
 
-def to_pipeline(how: Preprocessing, weights: Floats, classes: Sequence[object]) -> Pipeline:
+def to_pipeline(
+    how: Preprocessing, weights: Floats, classes: Sequence[object], estimator: str
+) -> Pipeline:
     steps: list[tuple[str, Any]] = []
     slopes, intercepts = weights[:, : how.width], weights[:, how.width :].sum(axis=1)
     center, scale = how.affine
@@ -43,14 +45,14 @@ def to_pipeline(how: Preprocessing, weights: Floats, classes: Sequence[object]) 
         scaler = StandardScaler(with_mean=bool(center.any())).fit(np.ones((1, how.width)))
         scaler.mean_, scaler.scale_, scaler.var_ = center, scale, scale**2
         steps.append(("scaling", scaler))
+    last = getattr(linear_model, estimator)(fit_intercept=how.intercept)
     if classes:
-        last = LogisticRegression(fit_intercept=how.intercept)
         last.classes_ = np.array(classes, object if isinstance(classes[0], str) else None)
         if len(weights) == 2:  # scikit-learn has one row for two classes
             slopes, intercepts = np.diff(slopes, axis=0), np.diff(intercepts)
         last.coef_, last.intercept_ = slopes.copy(), intercepts
     else:
-        last = LinearRegression(fit_intercept=how.intercept)
+        last.fit(np.ones((2, 1)), np.ones(2))  # which gives it its link
         last.coef_, last.intercept_ = slopes[0].copy(), intercepts[0]
     last.n_features_in_ = how.width
     return Pipeline([*steps, ("model", last)])

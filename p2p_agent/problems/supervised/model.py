@@ -4,7 +4,7 @@ import re
 from abc import abstractmethod
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -57,6 +57,9 @@ class Supervised(Model):
             names = [f"probability_{name}" for name in spelt]
             added += zip(names, self._probabilities(scores).T.tolist(), strict=True)
         return beside(new.own_columns(), added)
+
+    def on_sheet(self, sheet: str) -> Self:
+        return self.changed(preprocessing=self.preprocessing.changed(sheet=sheet))
 
     def _read(self, data: object) -> "NewRows":
         from p2p_agent.problems.supervised.new_rows import read_new  # a node has no use for it

@@ -6,22 +6,21 @@ from collections.abc import Mapping, Sequence
 from p2p_agent import input_warnings
 from p2p_agent.data.dataset import load
 from p2p_agent.data.rows import fold, spell
-from p2p_agent.data.settings import Pinned
+from p2p_agent.data.settings import Pinned, S, Task
 from p2p_agent.errors import InputError
 from p2p_agent.quoting import listing
-from p2p_agent.settings.problems import LearningSettings
 
 log = logging.getLogger(__name__)
 
 
 def name_sites(
-    problem: LearningSettings, agents: Sequence[int], names: Mapping[int, str], seed: int
-) -> tuple[LearningSettings, Mapping[int, str]]:
+    problem: S, task: Task, agents: Sequence[int], names: Mapping[int, str], seed: int
+) -> tuple[S, Mapping[int, str]]:
     """Agents that the graph has named get the rows of their names."""
     if problem.partition != "column" or not all(path.exists() for path in problem.files(agents)):
         return problem, names
     with input_warnings.held_back():  # the sites may yet change
-        tallies = load(problem, problem.task, agents, agents, seed).tallies
+        tallies = load(problem, task, agents, agents, seed).tallies
     values = [tally.name for tally in tallies if tally.agent is not None]
     if not names:
         own = (values[at :: len(agents)] for at in range(len(agents)))

@@ -1,37 +1,35 @@
 """Problems in which agents take noisy readings of a hidden vector."""
 
 import math
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from p2p_agent.algorithms.judges.size import Size
+from p2p_agent.algorithms.judges.slope import ConvexSlope
+from p2p_agent.algorithms.judges.suspects import Judge
+from p2p_agent.algorithms.setup import Setup
 from p2p_agent.arrays import Floats
 from p2p_agent.errors import InputError
 from p2p_agent.graphs.distances import Graph
 from p2p_agent.problems.oracle import Block, Problem, Support, Tampering
-from p2p_agent.problems.streams import Purpose, generator, normal_draws
-from p2p_agent.settings.problems import QuadraticSettings, SensingSettings
+from p2p_agent.streams import normal_draws
+
+if TYPE_CHECKING:
+    from p2p_agent.problems.synthetic.kind import Synthetic
 
 
 class Measurement(Problem):
     """gradient = curvature * (x - y), for a reading y = truth + noise."""
 
-    convex = True
-
-    def __init__(
-        self,
-        truth: Floats,
-        curvature: float,
-        noise_variance: float,
-        block: Block,
-        tampering: Tampering,
-        support: Support | None = None,
-    ) -> None:
-        super().__init__()
-        self.truth, self.curvature, self.support = truth, curvature, support
-        self.dimension, self.recipe = len(truth), f"with first unknown {truth[0]:.9g}"
+    def __init__(self, settings: "Synthetic", block: Block, tampering: Tampering) -> None:
+        super().__init__(settings, block, tampering)
+        self.truth, self.support = settings.hide(block), settings.support(block)
+        self.curvature, self.dimension = settings.curvature, len(self.truth)
+        self.recipe = f"with first unknown {self.truth[0]:.9g}"
         gain = -tampering.gain if tampering.flip else tampering.gain
-        self._mean = np.atleast_2d(gain * self.restrict(truth) + tampering.shift)
-        std = gain * math.sqrt(noise_variance)
+        self._mean = np.atleast_2d(gain * self.restrict(self.truth) + tampering.shift)
+        std = gain * math.sqrt(settings.noise_variance)
         self._noise = normal_draws(block.streams(), self.width, std) if std else None
 
     def gradients(self, t: int, x: Floats, out: Floats) -> None:
@@ -41,27 +39,17 @@ class Measurement(Problem):
         if self.curvature != 1:
             out *= self.curvature
 
+    def losses(self, t: int, x: Floats) -> Floats:
+        self.gradients(t, x, out := np.empty_like(x))
+        read = out if self.support is None else out * self.support.mask
+        losses: Floats = np.vecdot(read, read) / (2 * self.curvature)
+        return losses
 
-def quadratic(settings: QuadraticSettings, block: Block, tampering: Tampering) -> Measurement:
-    """Half the squared distance to a seeded point with standard normal entries."""
-    block.check_size(settings.dimension)
-    truth = generator(block.seed, Purpose.TRUTH).standard_normal(settings.dimension)
-    return Measurement(truth, 1.0, settings.noise_variance, block, tampering)
-
-
-def sensing(settings: SensingSettings, block: Block, tampering: Tampering) -> Measurement:
-    """One unknown at each agent's place; an agent reads those nearby, with loss |Hx - y|^2."""
-    size = len(block.graph)
-    block.check_size(size)
-    truth = generator(block.seed, Purpose.TRUTH).uniform(settings.low, settings.high, size)
-    if settings.columns is None:
-        support = _within_hops(block, int(settings.radius))
-    else:
-        support = _within_distance(block, settings.radius, settings.columns)
-    return Measurement(truth, 2.0, settings.noise_variance, block, tampering, support)
+    def judges(self, setup: Setup) -> list[Judge]:
+        return [Size(setup), ConvexSlope(setup)] if setup.settings.tunes else [Size(setup)]
 
 
-def _within_distance(block: Block, radius: float, columns: int) -> Support:
+def within_distance(block: Block, radius: float, columns: int) -> Support:
     rows, spare = divmod(len(block.graph), columns)
     if spare:
         raise InputError(
@@ -77,7 +65,7 @@ def _within_distance(block: Block, radius: float, columns: int) -> Support:
     return _padded(seen, min(int(near.sum()), len(block.graph)))
 
 
-def _within_hops(block: Block, hops: int) -> Support:
+def within_hops(block: Block, hops: int) -> Support:
     place = {agent: index for index, agent in enumerate(block.graph)}
     width = 0
     for agent in block.graph:

@@ -9,7 +9,7 @@ _RATE = 0.2
 _BOUND = 0.5
 
 
-def follow_batches(seen: Observation, channels: int, ignored: Floats | None) -> None:
+def follow_batches(channels: int, seen: Observation, ignored: Floats | None) -> None:
     """An iterate ends with each channel's mean, and then the logarithms of their variances.
 
     In these places an oracle reports how far they are above its batch's, in standard deviations

@@ -14,12 +14,12 @@ from p2p_agent.files.schema import Count, after
 from p2p_agent.files.toml import beside_file
 from p2p_agent.problems.model import FILE, Model
 from p2p_agent.problems.supervised.model import Supervised
-from p2p_agent.settings.problems import TorchSettings
 from p2p_agent.user_code.companions import with_companions
 from p2p_agent.user_code.references import CodeReference, source_file
 
 if TYPE_CHECKING:
     from p2p_agent.problems.supervised.new_rows import NewRows
+    from p2p_agent.problems.torch.kind import TorchKind
     from p2p_agent.problems.torch.module import FlatModule
 
 _CODE = "model-code"
@@ -47,7 +47,7 @@ class NeuralModel(Supervised):
         blank._flat = flat
         return blank
 
-    def as_set(self, settings: TorchSettings, seed: int) -> Self:
+    def as_set(self, settings: "TorchKind", seed: int) -> Self:
         """A blank model that a node has sent. Which code runs here is not for it to say."""
         from p2p_agent.problems.torch.module import FlatModule
 

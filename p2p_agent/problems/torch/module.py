@@ -6,16 +6,19 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from itertools import accumulate, pairwise
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from p2p_agent.arrays import Floats, Layers
+from p2p_agent.arrays import Floats
 from p2p_agent.errors import InputError
+from p2p_agent.problems.torch.schedules import Layers
 from p2p_agent.quoting import listing
-from p2p_agent.settings.problems import TorchSettings
 from p2p_agent.user_code import importing
 from p2p_agent.user_code.tracebacks import describe
+
+if TYPE_CHECKING:
+    from p2p_agent.problems.torch.kind import TorchKind
 
 try:
     import safetensors.torch
@@ -82,12 +85,12 @@ class FlatModule:
         statistics = [m.running_mean for m in live] + [m.running_var for m in live]
         self._statistics = _join(statistics) if live else self.weights[:0]
         self.dimension = len(self.weights) + len(self._statistics)
-        self._channels = len(self._statistics) // 2
+        self.channels = len(self._statistics) // 2
         self._training: bool | None = None
         self._hold_buffers()
 
     @classmethod
-    def of(cls, settings: TorchSettings, seed: int, device: str = "cpu") -> "FlatModule":
+    def of(cls, settings: "TorchKind", seed: int, device: str = "cpu") -> "FlatModule":
         """As a run begins. A start in safetensors sets the frozen parameters too."""
         flat = cls(settings.model, settings.options, seed, device)
         if settings.start and settings.start.endswith(".safetensors"):
@@ -111,23 +114,22 @@ class FlatModule:
         owners = [name.rpartition(".")[0] for name in self.shapes]
         ends = [0, *accumulate(p.numel() for p in self.parameters)]
         firsts = [at for at, owner in enumerate(owners) if not at or owner != owners[at - 1]]
-        parts = [
+        return [
             (slice(ends[first], ends[end]), _least_size(self.parameters[first]))
             for first, end in pairwise([*firsts, len(owners)])
         ]
-        return Layers(parts, self._channels)
 
     def vector(self) -> Floats:
-        means, variances = self._statistics.view(2, self._channels)
+        means, variances = self._statistics.view(2, self.channels)
         vector: Floats = torch.cat([self.weights, means, (variances + _TINY).log()]).cpu().numpy()
         return vector
 
     def load(self, x: Floats) -> None:
         values = torch.from_numpy(np.require(x, requirements="W"))
         self.weights.copy_(values[: len(self.weights)])
-        if self._channels:
+        if self.channels:
             self._statistics.copy_(values[len(self.weights) :])
-            self._statistics[self._channels :].exp_()
+            self._statistics[self.channels :].exp_()
 
     def __call__(self, inputs: Tensor, *, training: bool) -> Tensor:
         if training is not self._training:
@@ -158,7 +160,7 @@ class FlatModule:
             buffer.data.copy_(value)
 
     def write_gradient(self, loss: Tensor, x: Floats, out: Floats) -> None:
-        """After a pass at x. Batch norm's entries are as `algorithms.batch_norm` reads them."""
+        """After a pass at x. Batch norm's entries are as `batch_norm` reads them."""
         parts = torch.autograd.grad(loss, self.parameters, materialize_grads=True)
         flat = [(part.to_dense() if part.is_sparse else part).reshape(-1) for part in parts]
         target = torch.from_numpy(out[: len(self.weights)])
@@ -166,7 +168,7 @@ class FlatModule:
             torch.cat(flat, out=target)
         else:
             target.copy_(torch.cat(flat))
-        if channels := self._channels:
+        if channels := self.channels:
             means, variances = self._statistics.view(2, channels).cpu().numpy()
             spread = np.exp(x[-channels:] / 2)
             out[-2 * channels : -channels] = (x[-2 * channels : -channels] - means) / spread

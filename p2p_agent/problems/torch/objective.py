@@ -1,35 +1,47 @@
 """How good a neural network's iterates are, at a small share of the cost of training them."""
 
 import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from p2p_agent.arrays import Floats
 from p2p_agent.graphs.distances import Graph
-from p2p_agent.oracles.catalog import INTACT
-from p2p_agent.problems.oracle import Block
-from p2p_agent.problems.supervised.weighting import shares
+from p2p_agent.problems.objective import Condition, Conditioning, Objective, Run
+from p2p_agent.problems.oracle import INTACT, Block
 from p2p_agent.problems.torch.oracle import SCORED_ROWS, Neural, spread
-from p2p_agent.settings.problems import TorchSettings
-from p2p_agent.settings.run import RunSettings
+
+if TYPE_CHECKING:
+    from p2p_agent.problems.torch.kind import TorchKind
 
 _EFFORT = 0.001  # rows in a rough score, for each row that the whole run trains on
 _LEAST_ROWS = 64
 
 
-class NeuralMetrics:
+class SampledLoss(Objective):
     """Iterates share out the rows, so their mean score costs one pass however many they are."""
 
-    def __init__(self, settings: RunSettings, problem: TorchSettings, graph: Graph) -> None:
-        here = problem.changed(device="cpu", threads=None)  # a GPU is for the nodes
-        self.problem = Neural(here, Block(graph, list(graph), settings.seed), INTACT)
-        share = shares(settings, self.problem.counts) or dict.fromkeys(graph, 1 / len(graph))
+    problem: Neural
+
+    def __init__(self, settings: "TorchKind", run: Run, graph: Graph) -> None:
+        self.problem = Neural(settings, Block(graph, list(graph), run.seed), INTACT)
+        super().__init__(self.problem.dimension)
+        share = self.problem.shares(run.algorithm) or dict.fromkeys(graph, 1 / len(graph))
         self._shares = [share[agent] for agent in graph]
-        trained = settings.rounds * len(graph) * problem.batch
+        trained = run.rounds * len(graph) * settings.batch
         self._rough_rows = min(SCORED_ROWS, max(_LEAST_ROWS, _EFFORT * trained))
 
-    def __call__(self, x: Floats, *, rough: bool = False) -> dict[str, Floats]:
-        """Training loss; accuracy or error on the test rows, or else on the training rows."""
+    def conditioning(self, honest: Sequence[int]) -> Conditioning:
+        settings, own = self.problem.settings, "Unknown for sites with a Dataset of their own."
+        minimizer = Condition(None, own) if settings.dataset else settings.minimizer(len(honest))
+        convexity = Condition(False, "A neural network's loss is not convex.")
+        return Conditioning({"convexity": convexity, "minimizer": minimizer})
+
+    def verdict(self, x: Floats, rest: Self, attacked: bool) -> tuple[dict[str, Any], list[str]]:
+        return {"measured_on": "test" if self.problem.test else "training", "converged": None}, []
+
+    def each(self, x: Floats, rough: bool = False) -> dict[str, Floats]:
         problem, test = self.problem, self.problem.test
         rows = self._rough_rows if rough else math.inf
         totals = training = self._training(x, min(SCORED_ROWS, rows / 2 if test else rows))
@@ -41,9 +53,9 @@ class NeuralMetrics:
         named = {"accuracy": fit} if problem.classifies else {"rmse": np.sqrt(fit)}
         return {"loss": training[:, 1] / training[:, 0]} | named
 
-    def losses(self, x: Floats) -> Floats:
-        count, loss, _ = self._training(x, SCORED_ROWS).T
-        return np.asarray(loss / count)
+    def at_start(self, x: Floats) -> dict[str, float]:
+        ((count, loss, _),) = self._training(x[None], SCORED_ROWS)
+        return {"loss": float(loss / count)}
 
     def _training(self, x: Floats, most: float) -> Floats:
         """Each iterate's totals on a sample of the rows, with sites weighted as in the loss."""

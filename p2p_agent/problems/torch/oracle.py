@@ -1,35 +1,43 @@
 """A user's PyTorch model, trained on mini-batches drawn with replacement."""
 
-import copy
 import logging
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from pathlib import Path
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from p2p_agent.algorithms.algorithm import Parts
+from p2p_agent.algorithms.judges.size import Size
+from p2p_agent.algorithms.judges.slope import Slope
+from p2p_agent.algorithms.judges.suspects import Judge
+from p2p_agent.algorithms.schedules.automatic import Schedules
+from p2p_agent.algorithms.setup import Setup
 from p2p_agent.arrays import Floats, Ints
-from p2p_agent.data.dataset import load
 from p2p_agent.data.settings import Pinned
 from p2p_agent.errors import InputError
 from p2p_agent.files.schema import digest
 from p2p_agent.limits import MAX_BLOCK_ENTRIES, MAX_DIMENSION
-from p2p_agent.problems.glm.oracle import SURVEY_ROWS
-from p2p_agent.problems.oracle import Block, Problem, Tampering
-from p2p_agent.problems.start import starting_point
-from p2p_agent.problems.streams import Draws, Purpose
+from p2p_agent.problems.oracle import Block, Tampering
+from p2p_agent.problems.supervised.deviance import OfClasses, OfNumbers
 from p2p_agent.problems.supervised.model import described
+from p2p_agent.problems.supervised.oracle import SURVEY_ROWS, OnRows
 from p2p_agent.problems.supervised.preprocessing import Preprocessing
 from p2p_agent.problems.torch import losses, rows
+from p2p_agent.problems.torch.batch_norm import follow_batches
 from p2p_agent.problems.torch.losses import LOSSES
 from p2p_agent.problems.torch.model import NeuralModel
 from p2p_agent.problems.torch.module import FlatModule, Tensor, torch, users_code
 from p2p_agent.problems.torch.rows import Examples
+from p2p_agent.problems.torch.schedules import Relative
 from p2p_agent.quoting import listing
-from p2p_agent.settings.problems import TorchSettings
+from p2p_agent.streams import Draws, Purpose
 from p2p_agent.user_code.tracebacks import describe
+
+if TYPE_CHECKING:
+    from p2p_agent.problems.torch.kind import TorchKind
 
 log = logging.getLogger(__name__)
 
@@ -39,43 +47,43 @@ _TOGETHER = 64  # rows in one pass, when scoring
 _IGNORED = -100  # the label that PyTorch's cross-entropy leaves out
 
 
-class Neural(Problem):
+class Neural(OnRows):
     """All hosted agents take turns on one module. Its randomness is seeded by agent and round."""
 
+    settings: "TorchKind"
     initial: Floats
 
-    def __init__(self, settings: TorchSettings, block: Block, tampering: Tampering) -> None:
-        super().__init__()
+    def __init__(self, settings: "TorchKind", block: Block, tampering: Tampering) -> None:
+        super().__init__(settings, block, tampering)
         if settings.threads:
             torch.set_num_threads(settings.threads)
         flat = self._flat = FlatModule.of(settings, block.seed, settings.device)
-        self.dimension, self.layers, self.initial = flat.dimension, flat.layers, flat.vector()
+        self.dimension, self.initial = flat.dimension, flat.vector()
         if self.dimension > MAX_DIMENSION:
             raise InputError(
                 f"problem.model: {self.dimension:,} trainable parameters are over the limit of "
                 f"{MAX_DIMENSION:,}; freeze some"
             )
         block.check_size(self.dimension)
-        if settings.start and not settings.start.endswith(".safetensors"):
-            self.initial[:] = starting_point(Path(settings.start), self.dimension, None)
-        self._settings, self._block, self._tampering = settings, block, tampering
+        if settings.start and not settings.start.endswith((".safetensors", ".npy", ".npz")):
+            raise InputError(f"problem.start: {settings.start}: give a torch run, or a .npy file")
         self._loss = losses.find(settings.loss)
         self.recipe = digest(flat.shapes)
         if settings.dataset:
             sites = rows.of_datasets(settings.dataset, settings.test_dataset, block.agents)
         else:
-            data = load(settings, settings.task, list(block.graph), block.agents, block.seed)
-            sites = rows.of_data(settings, data, block.agents)
-            self.data, self.counts, self.recipe = data, data.counts, f"{self.recipe} {data.recipe}"
+            data = self.data = self._load()
+            sites, self.recipe = (
+                rows.of_data(settings, data, block.agents),
+                f"{self.recipe} {data.recipe}",
+            )
         self.sites, self.test = sites
-        left_out = self.left_out
-        self.failures = {row: left_out[i] for row, i in enumerate(block.agents) if i in left_out}
         self._sample(Purpose.ORACLE, settings.batch)
         self._try_out()
 
     def _try_out(self) -> None:
         """Learn the shapes, and find mistakes before the rounds."""
-        settings, flat = self._settings, self._flat
+        settings, flat = self.settings, self._flat
         if (rows := next((rows for rows in [*self.sites, self.test] if rows), None)) is None:
             raise InputError(f"problem.data: no row can be used: {min(self.failures.values())}")
         with users_code("problem.dataset"), self._scoring(self.initial):
@@ -103,9 +111,9 @@ class Neural(Problem):
 
     def _pair(self, outputs: Tensor, labels: Tensor) -> None:
         """Tell from one row what its labels are: a class, numbers, or a class for each position."""
-        own, count = self._settings.loss not in LOSSES, labels.numel()
+        own, count = self.settings.loss not in LOSSES, labels.numel()
         self._flat_labels = self._outputs == 1 and losses.takes_flat(self._loss, outputs)
-        self._numbers = self._settings.task == "regression"
+        self._numbers = not self.settings.task.classes
         self._class_axis: int | None = None  # of the outputs, if each position has a class
         if count > 1 and not self._numbers:
             if count < self._outputs and not labels.is_floating_point():
@@ -128,7 +136,7 @@ class Neural(Problem):
             for at in spread(rows, _TOGETHER)[:, None]:
                 with suppress(Exception):  # the rounds report such an item
                     labels.append(float(rows.take(at)[1]))
-        own = self._settings.loss not in LOSSES
+        own = self.settings.loss not in LOSSES
         for label in labels:
             whole = last == self._outputs or label.is_integer()  # one logit takes any share
             if not whole or not (own or 0 <= label <= last or label == _IGNORED):
@@ -140,13 +148,13 @@ class Neural(Problem):
 
     def _check_outputs(self) -> None:
         outputs, classes = self._outputs, len(self.classes)
-        if self.data and outputs > 1 and self._settings.loss == "mse":
+        if self.data and outputs > 1 and self.settings.loss == "mse":
             raise InputError(f"problem.model: has {outputs} outputs, and the label is one number")
         if outputs != classes > 0 and (outputs, classes) != (1, 2):
             raise InputError(
                 f"problem.model: has {outputs} output{'s' * (outputs > 1)}, and the data has "
                 f"{classes:,} classes; if the label is a number, set "
-                + ('loss = "mse"' if self._settings.loss in LOSSES else "regression = true")
+                + ('loss = "mse"' if self.settings.loss in LOSSES else "regression = true")
             )
 
     @property
@@ -156,22 +164,30 @@ class Neural(Problem):
         count = 0 if self._numbers or self._class_axis else max(2, self._outputs)
         return tuple(map(str, range(count)))
 
-    def rows_of(self, agents: Sequence[int]) -> Floats | None:
-        if not self.classes and self._outputs > 1:  # labels are judged one at a time
-            return None
-        return np.array([len(rows) for rows in self.sites], float)
+    def parts(self, setup: Setup) -> Parts:
+        parts, channels = super().parts(setup), self._flat.channels
+        return parts._replace(prepare=partial(follow_batches, channels)) if channels else parts
+
+    def judges(self, setup: Setup) -> list[Judge]:
+        judges = [Size(setup, sites=not self.data or bool(self.data.shards)), Slope(setup)]
+        rows = np.array([len(rows) for rows in self.sites], float)
+        if self.classes:
+            return [*judges, OfClasses(setup, rows, True, self.classes)]
+        # Labels are judged one at a time.
+        return [*judges, OfNumbers(setup, rows, True)] if self._outputs == 1 else judges
+
+    def tuner(self, setup: Setup) -> Schedules:
+        return Relative(setup, self.weights(setup.settings), self._flat.layers)
+
+    def slopes(self, gradients: Floats) -> Floats:
+        return gradients[:, : len(self._flat.weights)]
 
     def _sample(self, purpose: int, rows: int) -> None:
         def draw(rng: np.random.Generator, row: int, out: Ints) -> None:
             out[:] = rng.integers(max(1, len(self.sites[row])), size=out.shape)
             out[:, 0] = rng.integers(2**63, size=len(out))
 
-        self.batches = Draws(self._block.streams(purpose), 1 + rows, np.int64, draw)
-
-    def enlarged(self) -> "Neural":
-        other = copy.copy(self)
-        other._sample(Purpose.SURVEY, SURVEY_ROWS)
-        return other
+        self.batches = Draws(self.block.streams(purpose), 1 + rows, np.int64, draw)
 
     def _each(self, t: int, x: Floats, work: Callable[[int, Ints], None]) -> None:
         """Load each agent's iterate and seed, and do the work on its batch."""
@@ -217,13 +233,13 @@ class Neural(Problem):
 
     def _pass(self, rows: Examples, at: Ints, *, training: bool) -> tuple[Tensor, Tensor]:
         """The outputs, and labels for them: indices of classes, or numbers in the same shape."""
-        (inputs, labels), (gain, shift, flip) = rows.take(at), self._tampering
+        (inputs, labels), (gain, shift, flip) = rows.take(at), self.tampering
         if gain != 1 or shift:
             inputs = (gain * inputs + shift).to(inputs.dtype)
         outputs, axis = self._flat(inputs, training=training), self._class_axis
         if flip:
             labels = (outputs.shape[axis] if axis else len(self.classes) or 1) - 1 - labels
-        if axis and self._settings.loss in LOSSES:
+        if axis and self.settings.loss in LOSSES:
             outputs, axis = outputs.movedim(axis, -1).flatten(0, -2), None
         if self._outputs > 1 and not self._numbers:
             return outputs, (labels if axis else labels.reshape(-1)).to(outputs.device, torch.int64)
@@ -234,7 +250,7 @@ class Neural(Problem):
 
     def _batch_loss(self, rows: Examples, at: Ints) -> Tensor:
         loss = self._mean_loss(*self._pass(rows, at, training=True))
-        if penalty := self._settings.regularization:
+        if penalty := self.settings.regularization:
             loss = loss + penalty / 2 * sum(p.square().sum() for p in self._flat.parameters)
         return loss
 
@@ -244,7 +260,7 @@ class Neural(Problem):
 
     @property
     def blank(self) -> NeuralModel:
-        settings = self._settings
+        settings = self.settings
         if self.data:
             keys = described(settings, self.data)
         else:
@@ -302,14 +318,12 @@ class Neural(Problem):
         return {"rows": round(totals[0]), "loss": loss} | named
 
     def scores(self, x: Floats, rounds: int) -> dict[str, Any]:
-        most = max(2 * _TOGETHER, _EFFORT * rounds * len(self.sites) * self._settings.batch)
+        most = max(2 * _TOGETHER, _EFFORT * rounds * len(self.sites) * self.settings.batch)
         share = min(most, SCORED_ROWS) / max(1, sum(map(len, self.sites)))
         each = [self.totals(x, rows, spread(rows, share * len(rows))) for rows in self.sites]
         scores = {
             "training": self.in_words(np.sum(each, axis=0)),
-            "agents": dict(
-                zip(map(str, self._block.agents), map(self.in_words, each), strict=True)
-            ),
+            "agents": dict(zip(map(str, self.block.agents), map(self.in_words, each), strict=True)),
         }
         if self.test:
             scores["test"] = self.in_words(self.totals(x, self.test, spread(self.test, most)))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -11,7 +11,9 @@ from p2p_agent.data.dataset import Dataset
 from p2p_agent.data.sparse import Features, dense
 from p2p_agent.errors import InputError
 from p2p_agent.problems.torch.module import Tensor, find_seeded, torch, users_code
-from p2p_agent.settings.problems import TorchSettings
+
+if TYPE_CHECKING:
+    from p2p_agent.problems.torch.kind import TorchKind
 
 
 class Examples(Protocol):
@@ -63,7 +65,7 @@ class _Own:
         return inputs.float() if inputs.is_floating_point() else inputs, labels
 
 
-def of_data(settings: TorchSettings, data: Dataset, agents: Sequence[int]) -> Sites:
+def of_data(settings: "TorchKind", data: Dataset, agents: Sequence[int]) -> Sites:
     width = data.features.shape[1]
     if math.prod(shape := settings.shape or [width]) != width:
         raise InputError(

@@ -1,14 +1,18 @@
 """Automatic schedules for neural networks, whose curvature adapts to whatever step is taken."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from p2p_agent.algorithms.gossip import WARM_UP, Gossip
-from p2p_agent.algorithms.judges.slope import measures_loss
+from p2p_agent.algorithms.gossip import WARM_UP
 from p2p_agent.algorithms.schedules.automatic import Schedules
-from p2p_agent.algorithms.settings import Descent
-from p2p_agent.algorithms.state import Observation, State, Traits
+from p2p_agent.algorithms.setup import Setup
+from p2p_agent.algorithms.state import Observation
 from p2p_agent.algorithms.steps import Rates
 from p2p_agent.arrays import Floats, norms
+
+Layers = Sequence[tuple[slice, float]]
+"""Each layer's place in an iterate, and the least size that it counts as."""
 
 _PACE = 0.5
 _RISE, _FALL = 50, 150  # rounds
@@ -29,17 +33,18 @@ class Relative(Schedules):
     Among n agents, noise adds about alpha |m|^2 / 4n to the loss. Polyak's step p keeps that to a
     tenth of it. This is the bound that holds in fine-tuning, where the layers need hardly change.
 
-    p, q and r are medians over the agents (see `voting`). q counts as at least half of its peak, or
+    p, q and r are medians over the agents (see `gossip`). q counts as at least half of its peak, or
     steps would stay long when the rows are fitted. The pace rises for some rounds, then falls like
     1 / sqrt(t). It does not depend on the last round, so a run can be extended.
     """
 
-    def __init__(self, settings: Descent, state: State, votes: Gossip, traits: Traits) -> None:
-        super().__init__(settings, state, votes, traits)
-        assert traits.layers is not None
-        self._votes, self._layers, self._agents = votes, traits.layers, traits.agents
-        votes.declare(["size", "relative size", "polyak"], bounds=["alpha", "gamma"])
-        self._peak = state.number("peak relative size", -np.inf)  # as a level
+    pools = True
+
+    def __init__(self, setup: Setup, weights: Floats | None, layers: Layers) -> None:
+        super().__init__(setup, weights)
+        self._layers, self._agents = layers, len(setup.graph)
+        self._votes.declare(["size", "relative size", "polyak"], bounds=["alpha", "gamma"])
+        self._peak = setup.state.number("peak relative size", -np.inf)  # as a level
         self._load: Floats | float = 1.0
 
     def begin(self, t: int) -> None:
@@ -53,7 +58,7 @@ class Relative(Schedules):
 
     def adapt(self, seen: Observation, v: Floats) -> None:
         votes, t = self._votes, seen.t
-        if t < WARM_UP or measures_loss(t):
+        if t < WARM_UP or votes.sparse:
             # A loss of the user's that is not positive says nothing of what is left to gain.
             polyak = np.where(seen.loss <= 0, np.inf, seen.loss / np.vecdot(seen.m, seen.m))
             (votes.vote if t < WARM_UP else votes.follow)("polyak", polyak)
@@ -91,7 +96,7 @@ class Relative(Schedules):
 
     def _relative(self, v: Floats, x: Floats) -> Floats:
         total = np.zeros(len(x))
-        for part, least in self._layers.parts:
+        for part, least in self._layers:
             size = np.maximum(np.vecdot(x[:, part], x[:, part]), least**2)
             total += np.vecdot(v[:, part], v[:, part]) / size
         return np.sqrt(total)

@@ -6,7 +6,7 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -14,8 +14,10 @@ from p2p_agent.arrays import Floats
 from p2p_agent.data.formats import Dialect
 from p2p_agent.data.rows import fold, spell
 from p2p_agent.errors import InputError
-from p2p_agent.problems.field.kind import FieldSettings
 from p2p_agent.quoting import listing
+
+if TYPE_CHECKING:
+    from p2p_agent.problems.field.kind import FieldKind
 
 _PIECE_BYTES = 2**20  # also the limit of a line
 _MARK_BYTES = 64
@@ -35,7 +37,7 @@ class GrowingFile:
     def __init__(
         self,
         path: Path,
-        settings: FieldSettings,
+        settings: "FieldKind",
         shared: bool,
         wide: Callable[[list[str]], list[tuple[int, str]]],
         skip: Callable[[str], None],

@@ -12,7 +12,6 @@ from p2p_agent.arrays import Floats
 from p2p_agent.data.formats import Dialect, read_table
 from p2p_agent.data.rows import fold, spell
 from p2p_agent.errors import InputError
-from p2p_agent.problems.field.kind import FieldSettings
 from p2p_agent.problems.field.readings.growing import Chunk, GrowingFile
 from p2p_agent.problems.field.readings.series import NEVER, Readings, joined
 from p2p_agent.problems.field.readings.times import Calendar
@@ -20,6 +19,7 @@ from p2p_agent.quoting import listing
 
 if TYPE_CHECKING:
     from p2p_agent.data.formats.tables.table import Table
+    from p2p_agent.problems.field.kind import FieldKind
 
 log = logging.getLogger(__name__)
 
@@ -30,7 +30,7 @@ _TOLD = 10  # faults of a growing file; after that, every thousandth
 class Source:
     """`read` gives whole files, and refuses a bad row. `news` follows them, and skips it."""
 
-    def __init__(self, settings: FieldSettings, agents: Sequence[int]) -> None:
+    def __init__(self, settings: "FieldKind", agents: Sequence[int]) -> None:
         assert settings.places is not None
         self._settings, self._names = settings, settings.places.names
         self._agents, self._row_of = agents, {agent: row for row, agent in enumerate(agents)}

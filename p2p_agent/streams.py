@@ -4,7 +4,7 @@ So placement cannot change a draw, the seed and the round number are the whole r
 checkpoint, and an oracle asked twice in one round uses the same sample both times.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 from enum import IntEnum
 from functools import lru_cache
 from typing import Any, Generic, TypeVar
@@ -68,7 +68,7 @@ class Draws(Generic[Scalar]):
 
     def __init__(
         self,
-        streams: Sequence[Stream],
+        streams: Mapping[int, Stream],
         width: int,
         dtype: type[Scalar],
         fill: Callable[[np.random.Generator, int, NDArray[Scalar]], object],
@@ -81,13 +81,13 @@ class Draws(Generic[Scalar]):
     def at(self, t: int) -> NDArray[Scalar]:
         page, line = divmod(t, self._rounds)
         if page != self._page:
-            for row, stream in enumerate(self._streams):
+            for row, stream in enumerate(self._streams.values()):
                 self._fill(stream.page(page), row, self._pages[row])
             self._page = page
         return self._pages[:, line]
 
 
-def normal_draws(streams: Sequence[Stream], width: int, std: float) -> Draws[np.float64]:
+def normal_draws(streams: Mapping[int, Stream], width: int, std: float) -> Draws[np.float64]:
     def fill(rng: np.random.Generator, _row: int, out: NDArray[np.float64]) -> None:
         rng.standard_normal(out=out)
         out *= std

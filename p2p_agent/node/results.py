@@ -1,0 +1,125 @@
+"""How a node's run ended: its summary, and its own model with the scores on its own rows."""
+
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from p2p_agent.errors import InputError, RunError
+from p2p_agent.files.results import write_results
+from p2p_agent.graphs.ids import format_ids
+from p2p_agent.node.core import Core
+from p2p_agent.node.heartbeat import heartbeat
+from p2p_agent.node.reporter import Reporter
+from p2p_agent.problems.consensus import consensus
+from p2p_agent.protocol.events import Outcome
+from p2p_agent.settings.peers import Peers
+
+_BEAT_S = 0.5  # while a node scores its model, which may take minutes
+
+
+def conclude(
+    peers: Peers,
+    core: Core,
+    numbers: dict[str, float],
+    reporter: Reporter,
+    out: Path,
+    of_data: dict[str, Any],
+) -> int:
+    barrier, engine = core.barrier, core.engine
+    outcome = barrier.outcome
+    assert outcome is not None
+    status, code, text = _verdict(peers, core, outcome)
+    reporter.observe()
+    if outcome == Outcome.DIVERGED:
+        reporter.sample()
+    summary: dict[str, Any] = {
+        "status": status,
+        "outcome": str(outcome),
+        "message": text,
+        "agents": format_ids(engine.agents),
+        "rounds": barrier.round,
+        "rounds_per_second": numbers["rounds_per_second"],
+        "lost": core.lost,
+        "alone": core.alone,
+        "suspects": [suspect["id"] for suspect in reporter.suspects()],
+        "suspicion": reporter.suspects(),
+        "shortened": sorted(reporter.shortened),
+        "faults": reporter.faults,
+        "numbers": numbers,
+        **of_data,
+    }
+    final = model = summary["model"] = None
+    if code == 0:
+        keep = np.isin(engine.agents, core.alone, invert=True)
+        final = np.array(engine.agents)[keep], engine.x[keep]
+    ended_well = final if outcome == Outcome.FINISHED else None
+    with heartbeat(lambda: reporter.progress("closing", numbers, time.monotonic()), _BEAT_S):
+        if (blank := engine.problem.blank) and ended_well and len(ended_well[0]):
+            x, whose = consensus(*ended_well, summary["suspects"])
+            model = blank.fitted(x, origin := f"{whose} after {barrier.round:,} rounds")
+            summary["model"] = {"origin": origin, **engine.problem.scores(x, barrier.round)}
+    if model is not None:
+        reporter.blank()
+        if words := _in_words(summary["model"]):
+            reporter.log(f"its model, {words}")
+        own = summary["model"].get("training", {})
+        numbers = numbers | {f"own_{name}": value for name, value in own.items() if value < 1e18}
+    if reporter.recorder and ended_well is not None:
+        model, found = reporter.recorder.results(finished=True)
+        summary |= found
+    try:
+        write_results(out, summary, final, model.save if model else None)
+    finally:
+        if code in (0, 130):
+            reporter.log(text)
+        reporter.progress(str(outcome), numbers, time.monotonic())
+    if code in (1, 2):
+        raise (InputError if code == 2 else RunError)(text)
+    return code
+
+
+def _verdict(peers: Peers, core: Core, outcome: Outcome) -> tuple[str, int, str]:
+    """The status, the exit code, and both in words."""
+    t, links = core.barrier.round, core.barrier.links
+    without = f" without {peers.called(core.lost)}" if core.lost else ""
+    match outcome:
+        case Outcome.FINISHED if len(core.alone) < len(core.engine.agents):
+            text = f"finished {t} rounds{without}"
+            if core.alone:
+                text += f"; no result for {peers.called(core.alone)}, left alone"
+            return "finished" if core.exact else "degraded", 0, text
+        case Outcome.ALONE | Outcome.FINISHED:
+            text = f"left alone at round {t}: its value is not the network's, so it has no result"
+            return "failed", 1, text
+        case Outcome.DIVERGED:
+            return (
+                "diverged",
+                0,
+                f"diverged at round {t}: an iterate is not finite or too large",
+            )
+        case Outcome.INTERRUPTED:
+            return "interrupted", 130, f"interrupted at round {t}; go on with --resume"
+        case Outcome.STOPPED:
+            who = peers.called(core.lost) if core.lost else "a node"
+            text = f'stopped at round {t}: {who} fell silent, and on_silence is "stop"'
+            return "interrupted", 1, f"{text}; go on with --resume"
+        case Outcome.MISMATCHED:
+            return "failed", 2, next(link.disagreement for link in links if link.disagreement)
+        case Outcome.UNMET:
+            who = peers.called(agent for link in links for agent in link.receives)
+            text = f"no answer from {who} within {peers.network.startup_timeout_s:g} s"
+            if dropped := [reason for reason, n in core.barrier.dropped.counts.items() if n]:
+                text += f"; dropped what came as: {', '.join(dropped)}"
+            return "failed", 1, text
+
+
+def _in_words(scores: dict[str, Any]) -> str:
+    """A line for the log, or nothing if the problem has no scores."""
+    return "; ".join(
+        f"on {score['rows']:,} {rows} rows: "
+        + ", ".join(f"{name} {value:.4g}" for name, value in score.items() if name != "rows")
+        for rows in ("training", "test")
+        if (score := scores.get(rows))
+    )

@@ -1,1 +1,0 @@
-"""Where gradients come from: problems, their data, and attacks on them."""

@@ -1,0 +1,31 @@
+"""The `[problem]` table of a linear model."""
+
+from p2p_agent.data.settings import Task
+from p2p_agent.graphs.distances import Graph
+from p2p_agent.problems.glm.families import FAMILIES, Name
+from p2p_agent.problems.glm.model import LinearModel
+from p2p_agent.problems.glm.oracle import Linear
+from p2p_agent.problems.model import Model
+from p2p_agent.problems.objective import Objective, Run
+from p2p_agent.problems.oracle import INTACT, Block
+from p2p_agent.problems.supervised.kind import RowsKind
+
+
+class LinearKind(RowsKind):
+    kind: Name
+
+    @property
+    def task(self) -> Task:
+        return FAMILIES[self.kind].task
+
+    def build(self, block: Block) -> Linear:
+        return Linear(self, block, INTACT)
+
+    def objective(self, run: Run, graph: Graph) -> Objective:
+        from p2p_agent.problems.glm.objective import PooledLoss
+
+        return PooledLoss(self.build(Block(graph, list(graph), run.seed)), run)
+
+    @staticmethod
+    def model_class() -> type[Model]:
+        return LinearModel
