@@ -50,7 +50,8 @@ class Case:
         graph = {"kind": "ring", "agents": agents, "reach": 3}
         self.table = {"rounds": ROUNDS, "seed": seed, "graph": graph, "problem": problem}
         self._judge = Evaluator((made := self.network()).topology, made.graph)
-        assert isinstance(objective := self._judge.objective, PooledLoss)
+        objective = self._judge.objective
+        assert isinstance(objective, PooledLoss)
         self.problem, objective.optimum, objective.at_optimum = objective.problem, None, {}
         self._unit = 1.0
         self.pooled = self.fit(tuple(made.graph))

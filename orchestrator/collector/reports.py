@@ -68,9 +68,7 @@ class Reports:
             report = wire.decode(data)
             if report.run != self._run:
                 raise Rejected("wrong-run", "a node's peers file differs from the collector's")
-            if isinstance(
-                report, wire.Values | wire.Piece | wire.Status | wire.Holdings | wire.Extract
-            ):
+            if isinstance(report, wire.Values | wire.Piece | wire.Status | wire.Holdings):
                 raise Rejected("malformed")
             if not 0 <= report.round <= self.peers.rounds:
                 raise Rejected("far-future")

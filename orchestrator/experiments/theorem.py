@@ -13,7 +13,7 @@ from p2p_agent.algorithms.breakdown import proved_forgers
 from p2p_agent.algorithms.settings import AnyAlgorithm, ClipVrgSettings, Schedule
 from p2p_agent.attacks.messages import forges
 from p2p_agent.graphs.laplacian import connectivity
-from p2p_agent.problems.objective import Condition, Conditioning
+from p2p_agent.problems.objective import SHARED, Condition, Conditioning
 
 _ROUNDING = 1e-3  # so that 0.667 stands for 2/3
 
@@ -47,8 +47,9 @@ def examine(network: Network) -> Findings:
     evaluator = Evaluator(topology, graph)
     attacked, objective = evaluator.attacked, evaluator.objective
     idle = objective.problem.left_out if objective.problem else {}
-    nobody = Condition(False, "No agent is honest.")
-    curves = Conditioning({"convexity": nobody, "minimizer": nobody})
+    curves = Conditioning(
+        {"convexity": Condition(False, "No agent is honest."), "minimizer": SHARED}
+    )
     if honest := sorted(set(graph).difference(attacked, idle)):
         curves = objective.conditioning(honest)
     conditions = {

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from pathlib import Path
 
 import msgpack
@@ -12,66 +12,63 @@ from p2p_agent import input_warnings
 from p2p_agent.errors import InputError, RunError
 from p2p_agent.files.atomic import replacing
 from p2p_agent.files.results import writing
-from p2p_agent.problems.oracle import Block
+from p2p_agent.problems.oracle import Block, Texts
 from p2p_agent.protocol.gather import (
     MAX_SITES,
     SETTLED,
-    VOID,
-    Agreement,
     Entry,
+    Gather,
     entry_of,
-    max_profile_bytes,
+    max_text_bytes,
 )
+from p2p_agent.protocol.neighbors import Neighbors
 from p2p_agent.protocol.witnesses import doubted
 from p2p_agent.settings.peers import Peers
-from p2p_agent.transport.keys import Key
 from p2p_agent.transport.mesh import Mesh
-from p2p_agent.transport.sockets import new_context
 
 FORMAT = 1
+TOPIC = "profiles"
 _FILE = "agreement.msgpack"
 _TURN_MESSAGES = 128
 _LOG_S = 10.0
 
+Log = Callable[[str], None]
 
-def agree(
-    peers: Peers,
-    agents: Sequence[int],
-    key: Key | None,
-    listen: str | None,
-    folder: Path,
-    resuming: bool,
-    log: Callable[[str], None],
-) -> tuple[Peers, Agreement | None, list[str]]:
-    """The settings with all that was agreed, the means to tell latecomers, and any warnings."""
+
+def own_profiles(peers: Peers, agents: Sequence[int], folder: Path, resuming: bool) -> Texts:
+    """Nothing, unless there is something to agree on."""
     block = Block(peers.graph, agents, peers.seed)
     with input_warnings.held_back():  # loading says them
         own = peers.problem.profiles(block, resuming and not (folder / _FILE).exists())
-    if not own:
-        return peers, None, []
-    if len(peers.graph) > MAX_SITES:
+    if own and len(peers.graph) > MAX_SITES:
         raise InputError(f"problem.pinned: over {MAX_SITES:,} sites must be given all its keys")
-    if stored := resuming and _read(folder / _FILE):
-        agreement = Agreement(peers, agents, stored, time.monotonic())
-        agreement.depth = SETTLED
+    return own
+
+
+def agree(
+    node: Neighbors, connect: Callable[[], Mesh], own: Texts, folder: Path, resuming: bool, log: Log
+) -> tuple[Peers, Gather, list[str]]:
+    """The settings with all that was agreed, the means to tell latecomers, and any warnings."""
+    peers, stored = node.peers, _read(folder / _FILE) if resuming else {}
+    gather = Gather(node, TOPIC, stored or _stamped(own, peers), time.monotonic())
+    if stored:
+        gather.depth = SETTLED
     else:
-        agreement = Agreement(peers, agents, _stamped(own, peers), time.monotonic())
-        _exchange(agreement, peers, agents, key, listen, log)
-    told = {e.agent: profile for e, profile in agreement.profiles.items() if profile != VOID}
+        _exchange(gather, node, connect(), log)
+    told, block = gather.by_agent, Block(peers.graph, node.agents, peers.seed)
     agreed, warnings = peers.problem.agreed(told, own, block, peers.names, peers.algorithm.forgers)
     if not stored:
-        content = {"format": FORMAT, "profiles": [*agreement.profiles.items()]}
         with writing(folder):
             folder.mkdir(parents=True, exist_ok=True)
             with replacing(folder / _FILE, durable=True) as file:
-                file.write(msgpack.packb(content))
-        log(f"agreed with {len(told) - len(own.keys() & told.keys())} other sites on the data")
+                file.write(msgpack.packb({"format": FORMAT, "profiles": [*gather.texts.items()]}))
+        log(f"agreed with {len(told.keys() - own.keys())} other sites on the data")
     input_warnings.say(warnings)
-    return peers.changed(problem=agreed), agreement, warnings
+    return peers.changed(problem=agreed), gather, warnings
 
 
 def _stamped(profiles: Mapping[int, bytes], peers: Peers) -> dict[Entry, bytes]:
-    most = max_profile_bytes(len(peers.graph))
+    most = max_text_bytes(len(peers.graph))
     stamp = 0 if doubted(peers.graph, peers.algorithm.forgers) else time.time_ns()  # one word each
     if (size := max(map(len, profiles.values()))) > most:
         raise InputError(
@@ -93,48 +90,24 @@ def _read(path: Path) -> dict[Entry, bytes]:
     return {}
 
 
-def _exchange(
-    agreement: Agreement,
-    peers: Peers,
-    agents: Sequence[int],
-    key: Key | None,
-    listen: str | None,
-    log: Callable[[str], None],
-) -> None:
-    """On sockets of its own, as the size of the rounds' messages depends on what is agreed."""
-    with ExitStack() as stack:
-        context = new_context()
-        mesh = Mesh(context, peers, agents, agreement.links, 0, key, listen)
-        stack.callback(context.term)
-        stack.callback(mesh.close)
-        poller = zmq.Poller()
-        for socket in mesh.inlet.sockets.values():
-            poller.register(socket, zmq.POLLIN)
-        log(f"listening on {listen or peers.by_id[agents[0]].address}, to agree on the data")
-        tick_at = time.monotonic()
-        log_at = tick_at + 2
-        while not agreement.settled:
-            poller.poll(round(1000 * max(0.0, tick_at - time.monotonic())))
-            now = time.monotonic()
-            for station in mesh.inlet.sockets:
-                agreement.receive(station, mesh.inlet.drain(station, _TURN_MESSAGES), now)
-            if now >= tick_at:
-                tick_at = now + agreement.tick_s
-                mesh.tend(now)
-                agreement.tick(now)
-            mesh.send(agreement.outbox)
-            if agreement.unmet(now):
-                raise RunError(_unmet(agreement, peers, mesh))
-            if now >= log_at and (awaited := agreement.waiting_for()):
-                log_at = now + _LOG_S
-                log(f"agreeing on the data: waiting for {peers.called(awaited)}")
-
-
-def _unmet(agreement: Agreement, peers: Peers, mesh: Mesh) -> str:
-    who = peers.called(agent for link in agreement.links for agent in link.receives)
-    text = f"no answer from {who} within {peers.network.startup_timeout_s:g} s"
-    if dropped := [*agreement.dropped, *["refused"] * bool(mesh.inlet.connections["refused"])]:
-        text += f"; dropped what came as: {', '.join(dropped)}"
-    if "wrong-run" in dropped:
-        text += "; the peers files differ in run_id or the graph"
-    return text
+def _exchange(gather: Gather, node: Neighbors, mesh: Mesh, log: Log) -> None:
+    sockets = [(socket, zmq.POLLIN) for socket in mesh.inlet.sockets.values()]
+    log_at = (tick_at := time.monotonic()) + 2
+    while not gather.settled:
+        zmq.zmq_poll(sockets, round(1000 * max(0.0, tick_at - time.monotonic())))
+        if (now := time.monotonic()) >= tick_at:
+            tick_at = now + node.tick_s
+            mesh.tend(now)
+            gather.tick(now, node.tick(now))
+            node.dropped.note_refusals(mesh.inlet.connections["refused"])
+        for station in mesh.inlet.sockets:
+            gather.receive(station, mesh.inlet.drain(station, _TURN_MESSAGES), now)
+        mesh.send(node.outbox)
+        while node.events:
+            log(node.events.pop(0).text)
+        if not gather.settled and node.met_nobody(now):
+            hint = "; the peers files differ in run_id or the graph"
+            raise RunError(node.unmet + hint * ("wrong-run" in node.dropped.counts))
+        if now >= log_at and (awaited := gather.waiting_for()):
+            log_at = now + _LOG_S
+            log(f"agreeing on the data: waiting for {node.peers.called(awaited)}")

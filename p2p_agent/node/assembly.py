@@ -4,8 +4,8 @@ import asyncio
 import json
 import time
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
-from functools import partial
+from contextlib import ExitStack, closing
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +17,7 @@ from p2p_agent.errors import InputError
 from p2p_agent.files.results import holding
 from p2p_agent.files.schema import Schema, digest
 from p2p_agent.graphs.ids import name_agents
-from p2p_agent.node.agreement import agree
+from p2p_agent.node.agreement import TOPIC, agree, own_profiles
 from p2p_agent.node.checkpoints import Checkpoints, identity_in
 from p2p_agent.node.core import Core, terms
 from p2p_agent.node.engines import make_engine
@@ -27,6 +27,7 @@ from p2p_agent.node.reporter import Reporter, log
 from p2p_agent.node.results import conclude
 from p2p_agent.node.shell import Shell
 from p2p_agent.protocol.events import Event
+from p2p_agent.protocol.neighbors import Neighbors
 from p2p_agent.settings.migrations import as_begun, later_keys
 from p2p_agent.settings.peers import Peers, read_peers
 from p2p_agent.settings.unused_keys import idle_keys
@@ -64,41 +65,57 @@ def run_node(
     peers.problem.check_use(peers.algorithm)
     idle = [*idle_keys(peers, len(peers.graph)), *past_the_proof(peers.algorithm, peers.graph)]
     input_warnings.say(idle)
-    peers, agreement, warnings = agree(peers, agents, key, listen, folder, bool(begun), say)
-    apart = len(agents) == 1 and len(peers.stations) == len(peers.graph)
-    engine = make_engine(peers, peers.graph, agents, apart)
+    own = own_profiles(peers, agents, folder, begun is not None)
+    neighbors = Neighbors(peers, agents, time.monotonic(), early=bool(own))
 
     with ExitStack() as stack:
+        # These end in turn: the mesh, the telemetry, all sockets, and the hold on the folders.
+        locks, context = stack.enter_context(ExitStack()), new_context()
+        stack.callback(context.term)
+        reports = stack.enter_context(ExitStack())
+
+        @cache
+        def connect() -> Mesh:
+            mesh = stack.enter_context(closing(Mesh(context, neighbors, key, listen)))
+            say(f"listening on {listen or peers.by_id[agents[0]].address}")
+            return mesh
+
+        gathers, warnings = {}, list[str]()
+        if own:
+            peers, gathers[TOPIC], warnings = agree(
+                neighbors, connect, own, folder, bool(begun), say
+            )
+            neighbors.peers = peers
+        apart = len(agents) == 1 and len(peers.stations) == len(peers.graph)
+        engine = make_engine(peers, peers.graph, agents, apart)
         stack.enter_context(np.errstate(all="ignore"))
-        for own in {out.resolve(): out, folder.resolve(): folder}.values():
+        for path in {out.resolve(): out, folder.resolve(): folder}.values():
             # The node that this one replaces may still be writing its last checkpoint.
-            stack.enter_context(holding(own, patience_s=GRACE_S + 1 if resume else 0))
+            locks.enter_context(holding(path, patience_s=GRACE_S + 1 if resume else 0))
         checkpoints = Checkpoints(folder, _identity(peers, engine), peers.checkpoint_interval)
         starts = checkpoints.starts()
         if max(starts) > peers.rounds:
             raise InputError(
                 f"{peers_file}: rounds is {peers.rounds}, but {folder} is at round {max(starts)}"
             )
-        core = Core(peers, engine, starts, time.monotonic())
-
-        context = new_context()
-        mesh = Mesh(context, peers, agents, core.barrier.links, engine.width, key, listen)
-        stack.callback(context.term)
+        core = Core(neighbors, engine, starts, time.monotonic())
+        core.barrier.gathers |= gathers
+        (mesh := connect()).widen()
         telemetry = None
         if peers.collector is not None:
-            telemetry = Telemetry(context, peers, key, engine.x.nbytes)
-            stack.callback(telemetry.close)
-        stack.callback(mesh.close)
+            telemetry = reports.enter_context(
+                closing(Telemetry(context, peers, key, engine.x.nbytes))
+            )
 
         (out / "summary.json").unlink(missing_ok=True)  # it would speak for this start too
         reporter = Reporter(peers, core, telemetry, peers.problem.recorder(out, not max(starts)))
-        reporter.log(f"listening on {listen or peers.by_id[agents[0]].address}; writing to {out}")
+        reporter.log(f"writing to {out}")
         if resume and not max(starts):
             reporter.log(f"no checkpoint in {folder}, so starting from the beginning")
         for path in checkpoints.corrupt:
             reporter.event(Event("checkpoint-corrupt", agents, f"{path} is damaged; skipping it"))
-        of_data = reporter.data(peers, idle + warnings, alone=agreement is not None)
-        shell = Shell(peers, core, mesh, checkpoints, reporter, agreement)
+        of_data = reporter.data(peers, idle + warnings, alone=bool(own))
+        shell = Shell(peers, core, mesh, checkpoints, reporter)
         on_interrupt(core.interrupt)
         np.setbufsize(1024)  # with the default, numpy copies rows about to lengthen its loops
         keep_freed_memory()

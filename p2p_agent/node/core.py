@@ -2,15 +2,21 @@
 
 import operator
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
 from p2p_agent.arrays import Floats, Ints, Snapshot, is_sound
 from p2p_agent.engine import Engine
 from p2p_agent.node.checkpoints import upgraded, whole_since
-from p2p_agent.protocol import leaps, wire
+from p2p_agent.problems.oracle import Conclusion
+from p2p_agent.protocol import wire
 from p2p_agent.protocol.barrier import Barrier
 from p2p_agent.protocol.events import Event, Outcome, is_milestone
+from p2p_agent.protocol.gather import Gather, entry_of
+from p2p_agent.protocol.neighbors import Neighbors
+from p2p_agent.protocol.trust import Trust
+from p2p_agent.protocol.wary import Wary
 from p2p_agent.settings.migrations import later_terms
 from p2p_agent.settings.peers import Peers
 
@@ -25,33 +31,34 @@ def terms(peers: Peers, engine: Engine) -> dict[str, str]:
 
 
 class Core:
-    """After `begin`: `step`, `post`, and `advance` until it succeeds, for each round."""
+    """After `begin`: `step`, `post`, and `advance` until it succeeds, for each round.
+
+    After the last, `advance` runs the gathers that the problem concludes with.
+    """
 
     def __init__(
-        self, peers: Peers, engine: Engine, checkpoints: Sequence[int], now: float
+        self, neighbors: Neighbors, engine: Engine, checkpoints: Sequence[int], now: float
     ) -> None:
-        self.engine, self._peers, self._forgers = engine, peers, peers.algorithm.forgers
-        self._precision = peers.problem.precision
+        peers, near, links = neighbors.peers, engine.neighborhood, neighbors.links
+        self.engine, self._peers, self._precision = engine, peers, peers.problem.precision
         compared = terms(peers, engine)
         if (data := engine.problem.data) is not None:  # by name, where a checkpoint has a digest
             compared["problem"] = compared["problem"].replace(data.recipe, "").strip()
             compared = {**data.terms, **compared}
-        private = len(engine.neighborhood.values) > len(engine.neighborhood.row_of)
-        self.barrier = Barrier(
-            peers, engine.agents, engine.width, compared, checkpoints, now, private
-        )
+        for link in links:
+            link.feed = tuple(near.row(link.receives[0], agent) for agent in link.sends)
+        self._feeds = {link.feed: self._rows([*link.feed]) for link in links}
+        self._sources = [self._rows([near.row_of[j] for j in link.receives]) for link in links]
+        forgers = peers.algorithm.forgers
+        trust = Wary(neighbors, forgers, now) if forgers else Trust()
+        self.barrier = Barrier(neighbors, trust, engine.width, compared, checkpoints, now)
         self.stepped = False  # the engine holds z, not x
         self.whole_since = 0  # from this checkpoint on, every round had every neighbor
         self._leapt = False  # into this round
         self.skipped = 0
         self.interrupted = False
-        links = self.barrier.links
-        near = engine.neighborhood
-        self._feeds = {
-            link.sends: self._rows([near.row(link.receives[0], agent) for agent in link.sends])
-            for link in links
-        }
-        self._sources = [self._rows([near.row_of[j] for j in link.receives]) for link in links]
+        self._concluding: Conclusion | None = None
+        self._gather: Gather | None = None
 
     def _rows(self, rows: list[int]) -> int | slice | Ints:
         """The cheapest index for these."""
@@ -64,6 +71,11 @@ class Core:
     @property
     def steps(self) -> int:
         return self.barrier.round + self.stepped
+
+    @property
+    def step_due(self) -> bool:
+        barrier = self.barrier
+        return barrier.started and not (self.stepped or barrier.outcome or self._concluding)
 
     @property
     def exact(self) -> bool:
@@ -134,26 +146,28 @@ class Core:
             {f: wire.view_floats(values[rows], precision) for f, rows in self._feeds.items()}, now
         )
 
-    def advance(self, now: float, slowly: Callable[..., object] = operator.call) -> bool:
+    def advance(self, now: float, slowly: Callable[..., Any] = operator.call) -> bool:
         """Mix, or leap to a later round, if the barrier allows it.
 
         The arithmetic is called through `slowly`, and leaves the barrier alone as `step` does.
         """
         barrier, engine = self.barrier, self.engine
-        if self.interrupted and not barrier.outcome and (self.stepped or not barrier.started):
+        if self.interrupted and not barrier.outcome and not self.step_due:
             barrier.end(Outcome.INTERRUPTED, now)
         if barrier.ready:
             slowly(self._mix, barrier.take())
             self._leapt = False
             if barrier.round == self._peers.rounds:
-                barrier.end(Outcome.FINISHED, now)
-        elif barrier.leaders and (leap := leaps.destination(barrier.leaders, self._forgers)):
+                self._concluding = engine.problem.conclude(engine.x)
+                self._conclude(None, now, slowly)
+        elif self._gather and self._gather.settled and not barrier.outcome:
+            self._conclude(self._gather.by_agent, now, slowly)
+        elif barrier.leaders and (leap := barrier.trust.destination(barrier.leaders)):
             t, told = leap
-            whose = "the neighbors' median" if self._forgers else "a neighbor's"
-            text = f"caught up from round {barrier.round} to {t}, taking {whose} values"
+            text = f"caught up from round {barrier.round} to {t}, taking {barrier.trust.leaps_to}"
             barrier.events.append(Event("caught-up", engine.agents, text))
             neighbors = [self._peers.graph[agent] for agent in engine.agents]
-            slowly(leaps.adopt, engine.neighborhood.own, neighbors, told, self._forgers)
+            slowly(barrier.trust.adopt, engine.neighborhood.own, neighbors, told)
             self.skipped += t - barrier.round
             self.whole_since, self._leapt = t + 1, True
             barrier.start(t, {})
@@ -161,6 +175,18 @@ class Core:
             return False
         self.stepped = False
         return True
+
+    def _conclude(self, told: Any, now: float, slowly: Callable[..., Any]) -> None:
+        assert self._concluding is not None
+        try:
+            topic, own = slowly(self._concluding.send, told)
+        except StopIteration:
+            return self.barrier.end(Outcome.FINISHED, now)
+        texts = {entry_of(agent, 0, text): text for agent, text in own.items()}
+        self._gather = self.barrier.gathers[topic] = Gather(
+            self.barrier.neighbors, topic, texts, now
+        )
+        return self._gather.tick(now, 0)
 
     def _mix(self, arrivals: Sequence[Floats | None]) -> None:
         values, absent = self.engine.neighborhood.values, _NOBODY

@@ -108,11 +108,7 @@ def _verdict(peers: Peers, core: Core, outcome: Outcome) -> tuple[str, int, str]
         case Outcome.MISMATCHED:
             return "failed", 2, next(link.disagreement for link in links if link.disagreement)
         case Outcome.UNMET:
-            who = peers.called(agent for link in links for agent in link.receives)
-            text = f"no answer from {who} within {peers.network.startup_timeout_s:g} s"
-            if dropped := [reason for reason, n in core.barrier.dropped.counts.items() if n]:
-                text += f"; dropped what came as: {', '.join(dropped)}"
-            return "failed", 1, text
+            return "failed", 1, core.barrier.neighbors.unmet
 
 
 def _in_words(scores: dict[str, Any]) -> str:

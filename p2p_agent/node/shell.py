@@ -16,7 +16,6 @@ from p2p_agent.node.core import Core
 from p2p_agent.node.reporter import Reporter
 from p2p_agent.protocol import wire
 from p2p_agent.protocol.events import Event, is_milestone
-from p2p_agent.protocol.gather import Agreement
 from p2p_agent.settings.peers import Peers
 from p2p_agent.transport.mesh import Mesh
 
@@ -40,9 +39,7 @@ class Shell:
         mesh: Mesh,
         checkpoints: Checkpoints,
         reporter: Reporter,
-        agreement: Agreement | None = None,
     ) -> None:
-        self._agreement = agreement
         self._peers, self._core, self._barrier = peers, core, core.barrier
         self._mesh, self._checkpoints, self._reporter = mesh, checkpoints, reporter
         self._rounds, self._pace_s = peers.rounds, peers.network.min_round_s
@@ -101,7 +98,8 @@ class Shell:
                 self._waited_s += now - barrier.waiting_since
                 if barrier.round >= self._next_sample:
                     self._sample()
-            if barrier.started and not core.stepped and not barrier.outcome:
+                unread |= barrier.round == self._rounds  # its next gather may be settled already
+            if core.step_due:
                 if now >= self._step_due or core.interrupted:
                     self._step(now)
                     self._flowing = len(self._mesh.inlet.sockets) == 1
@@ -145,32 +143,14 @@ class Shell:
                 messages = inlet.drain(station, _TURN_MESSAGES)
                 unread |= len(messages) == _TURN_MESSAGES
             now = monotonic()
-            if self._agreement is not None:
-                messages = self._answer_latecomers(self._agreement, station, messages, now)
             barrier.receive(station, messages, now)
         if now - self._ticked_at >= barrier.tick_s * 0.9:
             self._tick(now, busy)
         if barrier.outbox:
             self._mesh.send(barrier.outbox)
-        if barrier.events:
-            for event in barrier.events:
-                self._reporter.event(event)
-            barrier.events.clear()
+        while barrier.events:
+            self._reporter.event(barrier.events.pop(0))
         return unread
-
-    def _answer_latecomers(
-        self, agreement: Agreement, station: int, messages: list[wire.Arrival], now: float
-    ) -> list[wire.Arrival]:
-        """Return the other messages."""
-        if not (asking := [arrival for arrival in messages if wire.is_of_agreement(arrival[1])]):
-            return messages
-        agreement.receive(station, asking, now)
-        ours = {(link.local, link.remote): link for link in self._barrier.links}
-        self._barrier.outbox += [
-            ([ours[to.local, to.remote]], data) for (to,), data in agreement.outbox
-        ]
-        agreement.outbox.clear()
-        return [arrival for arrival in messages if not wire.is_of_agreement(arrival[1])]
 
     def _tick(self, now: float, busy: bool) -> None:
         barrier = self._barrier
@@ -231,7 +211,7 @@ class Shell:
             self._ended = time.time()
         if t == self._next_sample:  # else a leap has passed it
             self._reporter.sample()
-        self._next_sample = self._peers.next_sample(t)
+        self._next_sample = self._peers.next_sample(t) + (t == self._rounds)
 
     def _save(self) -> None:
         self._confirm_save(block=True)

@@ -15,9 +15,8 @@ from p2p_agent.files.toml import beside_file, validate
 from p2p_agent.graphs.distances import Drawn, Graph
 from p2p_agent.problems.model import Model
 from p2p_agent.problems.objective import Objective, Run
-from p2p_agent.problems.oracle import Block, Problem
+from p2p_agent.problems.oracle import Block, Problem, Texts
 
-Profiles = Mapping[int, bytes]
 IdleKey = tuple[Schema, str, str, str]
 """A table, its name, one of its keys, and why that has no effect."""
 
@@ -95,7 +94,7 @@ class Kind(Schema):
     def idle_keys(self) -> Iterator[IdleKey]:
         yield from ()
 
-    def profiles(self, block: Block, unagreed: bool) -> Profiles:
+    def profiles(self, block: Block, unagreed: bool) -> Texts:
         """What these agents must tell all others before the rounds, if anything.
 
         `unagreed` is a run that has begun, and has kept no agreement.
@@ -103,7 +102,7 @@ class Kind(Schema):
         return {}
 
     def agreed(
-        self, told: Profiles, own: Profiles, block: Block, names: Mapping[int, str], forgers: int
+        self, told: Texts, own: Texts, block: Block, names: Mapping[int, str], forgers: int
     ) -> tuple[Self, list[str]]:
         """The table with all that follows from everyone's `profiles`, and any warnings."""
         return self, []

@@ -1,7 +1,7 @@
 """What a kind offers a node: gradients for a block of agents, and the parts to follow them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Generator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from p2p_agent.algorithms.algorithm import Parts
@@ -60,6 +60,9 @@ class Support(NamedTuple):
 
 
 INTACT = Tampering()
+
+Texts = Mapping[int, bytes]
+Conclusion = Generator[tuple[str, Texts], Texts, None]
 
 
 class Problem(ABC):
@@ -133,6 +136,10 @@ class Problem(ABC):
     def weights(self, algorithm: Descent) -> Floats | None:
         """Each hosted agent's share of the objective times the number of agents, unless all 1."""
         return None
+
+    def conclude(self, x: Floats) -> Conclusion:
+        """After the rounds: yield a new topic and each hosted agent's bytes, and get everyone's."""
+        yield from ()
 
     def warnings(self, algorithm: Descent, names: Mapping[int, str]) -> list[str]:
         return []

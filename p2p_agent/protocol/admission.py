@@ -1,12 +1,13 @@
 """Over which link a message came, or else why it is turned away. It keeps no state."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 
 from p2p_agent.files.schema import digest
 from p2p_agent.graphs.ids import name_agents
 from p2p_agent.protocol import wire
 from p2p_agent.protocol.links import Link
-from p2p_agent.protocol.wire import Piece, Rejected, Status, Values
+from p2p_agent.protocol.neighbors import Neighbors
+from p2p_agent.protocol.wire import Message, Piece, Rejected, Status, Values
 
 
 class Admission:
@@ -15,44 +16,35 @@ class Admission:
     The label holds the run, the sender and the length, so one look-up checks them all.
     """
 
-    def __init__(self, links: Iterable[Link], terms: Mapping[str, str], rounds: int) -> None:
-        self.terms, self._rounds = dict(terms), rounds
+    def __init__(self, neighbors: Neighbors, terms: Mapping[str, str]) -> None:
+        self.terms, self._neighbors, self._rounds = dict(terms), neighbors, neighbors.peers.rounds
         self.run = int(digest(self.terms), 16)
-        self._by_ends = {(link.local, link.remote): link for link in links}
         self.by_label = {
             (link.local, link.key, wire.label(self.run, link.remote, link.row_bytes)): link
-            for link in self._by_ends.values()
+            for link in neighbors.links
         }
 
-    def admit(self, station: int, key: str | None, data: bytes) -> tuple[Link, Status | Piece]:
+    def admit(self, station: int, key: str | None, message: Message) -> tuple[Link, Status | Piece]:
         """A neighbor's piece, or its status. That may be of another run, as it should be told."""
-        message = wire.decode(data)
         if not isinstance(message, Values | Status | Piece):
             raise Rejected("malformed")
-        link = self._by_ends.get((station, message.sender))
-        if link is None or link.key != key:
-            if link is None and isinstance(message, Status) and (why := self.differs(message)):
-                raise Rejected("wrong-run", f"{name_agents([message.sender])} {why}")
-            owner = f"key {key}" if key else "a peer"
-            raise Rejected("impostor", f"{owner} may not speak here for agent {message.sender}")
-        if isinstance(message, Values):
-            ours = message.run == self.run
-            raise wire.misfit(message.rows, link.row_bytes) if ours else Rejected("wrong-run")
-        if isinstance(message, Piece):
-            if message.run != self.run:
+        stranger = (station, message.sender) not in self._neighbors.by_ends
+        if stranger and isinstance(message, Status) and (why := self.differs(message)):
+            raise Rejected("wrong-run", f"{name_agents([message.sender])} {why}")
+        link = self._neighbors.link_of(station, key, message.sender)
+        if message.run != self.run:
+            if not isinstance(message, Status):
                 raise Rejected("wrong-run")
+        elif isinstance(message, Values):
+            raise wire.misfit(message.rows, link.row_bytes)
+        elif isinstance(message, Piece):
             if not 0 <= message.offset <= link.row_bytes - len(message.rows):
                 raise Rejected("oversized")
-        elif message.run == self.run:
-            if message.receiver != link.local:
-                raise Rejected("impostor", f"a message for agent {message.receiver} came here")
-            if not 0 <= message.oldest <= self._rounds or message.newest >= self._rounds:
-                raise Rejected("far-future")
+        elif message.receiver != link.local:
+            raise Rejected("impostor", f"a message for agent {message.receiver} came here")
+        elif not 0 <= message.oldest <= self._rounds or message.newest >= self._rounds:
+            raise Rejected("far-future")
         return link, message
-
-    def link_of(self, station: int, key: str | None, sender: object) -> Link | None:
-        link = self._by_ends.get((station, sender)) if type(sender) is int else None
-        return link if link is not None and link.key == key else None
 
     def differs(self, status: Status) -> str:
         """A term's first line is for people to read. Others hold what would be too long."""

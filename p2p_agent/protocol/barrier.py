@@ -1,19 +1,21 @@
-"""The round barrier between neighbors. `docs/protocol.md` argues why it cannot hang."""
+"""The round barrier between neighbors. `docs/methods/protocol.md` argues why it cannot hang."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 
 from p2p_agent.arrays import Floats
 from p2p_agent.graphs.ids import name_agents
 from p2p_agent.protocol import wire
 from p2p_agent.protocol.admission import Admission
 from p2p_agent.protocol.dispatch import Dispatch
-from p2p_agent.protocol.events import Drops, Event, Outcome
-from p2p_agent.protocol.links import WINDOW, Feed, Link, eccentricity, plan_links
+from p2p_agent.protocol.events import Event, Outcome
+from p2p_agent.protocol.gather import Gather, is_gathered
+from p2p_agent.protocol.links import WINDOW, Feed, Link, eccentricity
 from p2p_agent.protocol.meeting import Meeting
-from p2p_agent.protocol.trust import Patience, outnumber
+from p2p_agent.protocol.neighbors import Neighbors
+from p2p_agent.protocol.trust import Trust
 from p2p_agent.protocol.wire import LABEL_BYTES, Arrival, OtherVersion, Piece, Raw, Rejected, Status
-from p2p_agent.settings.peers import Peers
 
 ALONE_PATIENCE = 6  # silence timeouts for which an agent with no neighbor left waits for one
 _STALL_TICKS = 3
@@ -29,39 +31,40 @@ class Barrier:
 
     def __init__(
         self,
-        peers: Peers,
-        agents: Sequence[int],
+        neighbors: Neighbors,
+        trust: Trust,
         width: int,
         terms: Mapping[str, str],
         checkpoints: Sequence[int],
         now: float,
-        private: bool = False,
     ) -> None:
-        self.links = plan_links(peers, agents, width, private)
-        self._forgers = forgers = peers.algorithm.forgers
-        self.meeting = Meeting(checkpoints, eccentricity(peers, agents), trusted=not forgers)
+        peers, self._agents, self.links = neighbors.peers, neighbors.agents, neighbors.links
+        self.outbox, self.events, self.dropped = (
+            neighbors.outbox,
+            neighbors.events,
+            neighbors.dropped,
+        )
+        self.neighbors, self.trust, self.tick_s = neighbors, trust, neighbors.tick_s
+        self.gathers: dict[str, Gather] = {}  # those that share the links, by topic
+        self.meeting = Meeting(checkpoints, eccentricity(peers, self._agents), trust.believes)
         self.round = 0
         self.started = False
         self.outcome: Outcome | None = None
         self.missing: set[Link] = set()  # those whose values this round still lacks
         self.leaders: list[Link] = []  # those of them that are ahead, and that we would leap to
         self.waiting_since = now
-        self.events: list[Event] = []
-        self.dropped = Drops(lambda text: self.events.append(Event("dropped", (), text)))
 
-        self._agents, self._admission = agents, Admission(self.links, terms, peers.rounds)
-        self._rounds, self._network = peers.rounds, peers.network
-        self._silence_s = peers.network.silence_timeout_s
-        self._heartbeat_s = min(1.0, self._silence_s / 5)
-        self.tick_s = min(0.1, self._heartbeat_s / 2)
-        self._dispatch = Dispatch(peers, self.links, width, self._admission.run, now)
-        self.outbox, self.history = self._dispatch.outbox, self._dispatch.history
-        self._patience = Patience(self.links, forgers, self._silence_s, now, self.events.append)
+        neighbors.await_anew(now)
+        neighbors.agent_bytes = width * peers.problem.precision.itemsize
+        for link in self.links:
+            link.row_bytes = len(link.receives) * neighbors.agent_bytes
+        self._admission = Admission(neighbors, terms)
+        self._rounds, self._on_silence = peers.rounds, peers.network.on_silence
+        self._dispatch = Dispatch(neighbors, self._admission.run, now)
+        self.history = self._dispatch.history
         self._served = False  # whoever has not ended has had its time
         self._regroup()
-        self._meet_by = now + peers.network.startup_timeout_s
         self._alone_until = math.inf
-        self._ticked_at = now
         self._posted = False
         self._fresh = True  # no round mixed yet
         self.meeting.deepen(self.links)
@@ -79,8 +82,7 @@ class Barrier:
     def post(self, rows: Mapping[Feed, Raw], now: float) -> None:
         self._dispatch.post(self.round, rows)
         self._posted, self.waiting_since = True, now
-        if self._forgers:
-            self._patience.earn(now)
+        self.trust.stepped(now)
         self._recount(now)
 
     @property
@@ -104,8 +106,7 @@ class Barrier:
         """Stop doing rounds, but serve the neighbors until `closed`."""
         self.outcome, self.waiting_since = outcome, now
         self.missing, self.leaders = set(), []
-        if self._forgers and outcome == Outcome.FINISHED:
-            self._patience.last_call(now)
+        self.trust.ended(outcome == Outcome.FINISHED, now)
         self._greet_all(now)
 
     @property
@@ -120,9 +121,7 @@ class Barrier:
     @property
     def expected(self) -> int:
         """How many messages, at least, will come before the round can end."""
-        if self._forgers:
-            return max(1, sum(not link.late for link in self.missing))
-        return len(self.missing)
+        return max(1, len([link for link in self.missing if not link.late]))
 
     def waiting_for(self) -> list[Link]:
         if self.started:
@@ -149,29 +148,27 @@ class Barrier:
             if ahead := [link for link in self.missing if link.oldest > t]:
                 leaders = [link for link in ahead if link.inbox or not link.late]
                 level = [link for link in self._present if link not in ahead]
-                passed = len(self._agents) == 1 and not outnumber(level, self._forgers)
-                if (self._fresh or passed) and outnumber(leaders, self._forgers):
+                passed = len(self._agents) == 1 and not self.trust.outnumber(level)
+                if (self._fresh or passed) and self.trust.outnumber(leaders):
                     self.leaders = leaders
                 else:
                     self.missing.difference_update(ahead)
-        if self._forgers:
-            self._limit_wait(now)
+        self._limit_wait(now)
 
     def _limit_wait(self, now: float) -> None:
         if self.outcome:
-            self._served = self._patience.wait_for(self._unended(), now) or (
-                self.outcome != Outcome.FINISHED and now > self.waiting_since + self._silence_s
-            )
+            finished = self.outcome == Outcome.FINISHED
+            self._served = self.trust.has_served(self._unended(), finished, now)
         elif self.leaders:
-            self._patience.wait_for([link for link in self.leaders if not link.inbox], now)
-        elif self._patience.wait_for(self.missing, now):
+            self.trust.wait_for([link for link in self.leaders if not link.inbox], now)
+        elif self.trust.wait_for(self.missing, now):
             self.missing.clear()
 
     # Messages
 
     def receive(self, station: int, messages: Iterable[Arrival], now: float) -> None:
         """Take in what reached one of our stations."""
-        admission = self._admission
+        admission, gathered = self._admission, []
         for key, data in messages:
             link = admission.by_label.get((station, key, data[:LABEL_BYTES]))
             try:
@@ -179,22 +176,27 @@ class Barrier:
                     t, rows = wire.unpack_values(data, link.row_bytes, link.precision)
                     self._on_values(link, t, rows, now)
                     continue
-                link, message = admission.admit(station, key, data)
+                if is_gathered(arrived := wire.decode(data)):
+                    gathered.append((key, data))
+                    continue
+                link, message = admission.admit(station, key, arrived)
                 if isinstance(message, Piece):
                     self._on_values(link, message.round, message, now)
                 else:
                     self._on_status(link, message, now)
             except OtherVersion as other:
-                if link := admission.link_of(station, key, other.sender):
-                    text = f"{_name(link)} runs another release of p2p-agent, with {other.detail}"
-                    self._disagree(link, f"{text}; install the same one on every node", now)
+                with suppress(Rejected):
+                    link = self.neighbors.link_of(station, key, other.sender)
+                    text = f"{link} runs another release of p2p-agent, with {other.detail}"
+                    self._disagree(link, text, now)
                 self.dropped.add(other.reason, other.detail)
             except Rejected as rejected:
                 self.dropped.add(rejected.reason, rejected.detail)
-                if self._forgers and link is not None:
-                    self._patience.forfeit(link, f"its values are {rejected.reason}", now)
-        if self._forgers:
-            self._limit_wait(now)
+                if link is not None:
+                    self.trust.forfeit(link, f"its values are {rejected.reason}", now)
+        for gather in self.gathers.values() if gathered else ():
+            gather.receive(station, gathered, now)
+        self._limit_wait(now)
 
     def _on_values(self, link: Link, t: int, rows: Floats | Piece, now: float) -> None:
         link.heard_at = link.alive_at = now  # its statuses may be queued behind these
@@ -211,8 +213,8 @@ class Barrier:
             link.inbox[t] = whole
             if t == ours:
                 self.missing.discard(link)
-        if self._forgers and t >= ours - 1 and (t in link.inbox or t < ours):
-            self._patience.reinstate(link)
+        if t >= ours - 1 and (t in link.inbox or t < ours):
+            self.trust.reinstate(link)
 
     def _on_other_run(self, link: Link, status: Status, now: float) -> None:
         admission = self._admission
@@ -234,20 +236,19 @@ class Barrier:
             self.events.append(Event("mismatch", link.receives, text))
             self._greet(link, now)
             if not self.started and all(x.disagreement and not x.met for x in self.links):
-                self._meet_by = min(self._meet_by, now + 1)  # time for them to hear it too
+                self.neighbors.meet_by = min(
+                    self.neighbors.meet_by, now + 1
+                )  # time for them to hear it too
 
     def _on_status(self, link: Link, status: Status, now: float) -> None:
         if status.run != self._admission.run:
             self._on_other_run(link, status, now)
             return
-        answer = now - link.heard_at > self._silence_s
-        link.heard_at = now
+        answer = self.neighbors.hear(link, status.hears, now)
         if status.hears:
-            answer |= not link.met
             self._on_sign_of_life(link, status, now)
         if status.needs >= 0:
-            pause_s = self._heartbeat_s if self._forgers else 0
-            self._dispatch.answer(link, status, now, pause_s)
+            self._dispatch.answer(link, status, now, self.trust.resend_pause_s)
         # Values that its status overtook are lost.
         lacking = not link.inbox if link in self.leaders else link in self.missing
         if lacking and status.newest >= self.round and status.needs < 0:
@@ -257,7 +258,6 @@ class Barrier:
             self._greet(link, now)
 
     def _on_sign_of_life(self, link: Link, status: Status, now: float) -> None:
-        link.alive_at, link.met = now, True
         # A request that its goodbye overtook does not take that back. A new start's greeting does.
         link.ended = status.outcome in _SHARED_ENDINGS or (link.ended and status.needs >= 0)
         if status.oldest != link.oldest:
@@ -270,30 +270,32 @@ class Barrier:
             }
         if link.lost and not self.outcome:
             link.lost, self._alone_until = False, math.inf
-            self._patience.reinstate(link)
+            self.trust.reinstate(link)
             self._regroup()
-            self.events.append(Event("rejoined", link.receives, f"{_name(link)} came back"))
+            self.events.append(Event("rejoined", link.receives, f"{link} came back"))
         link.running, link.outcome = not status.starts, status.outcome
-        if self._fresh and outnumber([x for x in self.links if x.running], self._forgers):
-            self._meet_by = min(self._meet_by, now + self._silence_s)  # who is not here is silent
+        if self._fresh and self.trust.outnumber([x for x in self.links if x.running]):
+            self.neighbors.meet_by = min(
+                self.neighbors.meet_by, now + self.neighbors.silence_s
+            )  # who is not here is silent
         self.meeting.hear(link, status)
         if self.meeting.deepen(self._present):
             self._greet_all(now)
         if status.outcome in (Outcome.DIVERGED, Outcome.STOPPED) and not self.outcome:
             self._follow(now)
             if not self.outcome:
-                self._patience.forfeit(link, f"it says that it has {status.outcome}", now)
+                self.trust.forfeit(link, f"it says that it has {status.outcome}", now)
         self._recount(now)
 
     def _follow(self, now: float) -> None:
         """End as the neighbors have, if one of those must be honest."""
         diverged = [link for link in self.links if link.outcome == Outcome.DIVERGED]
         stopped = [link for link in self.links if link.outcome == Outcome.STOPPED]
-        if self._network.on_silence == "stop":
+        if self._on_silence == "stop":
             silent = [link for link in self.links if link.lost and not self._may_leave(link)]
             stopped += [link for link in silent if link not in stopped]
         for outcome, links in (Outcome.DIVERGED, diverged), (Outcome.STOPPED, stopped):
-            if not self.outcome and outnumber(links, self._forgers):
+            if not self.outcome and self.trust.outnumber(links):
                 self.end(outcome, now)
 
     def _greet(self, link: Link, now: float, needs: int = -1, echo: float = 0.0) -> None:
@@ -303,7 +305,7 @@ class Barrier:
             sender=link.local,
             receiver=link.remote,
             terms=self._admission.terms,
-            hears=now - link.heard_at <= self._silence_s,
+            hears=self.neighbors.hears(link, now),
             oldest=min(self.history, default=self.round),
             newest=max(self.history, default=-1),
             needs=needs,
@@ -324,26 +326,20 @@ class Barrier:
     # Time
 
     def tick(self, now: float) -> None:
-        # If this process was itself suspended, that time is no evidence against its neighbors.
-        if (pause := now - self._ticked_at) > 2 * self._heartbeat_s:
-            self._meet_by += pause - self.tick_s
-            self._alone_until += pause - self.tick_s
-            self._patience.excuse(pause - self.tick_s, now)
-            for link in self.links:
-                link.alive_at = min(now, link.alive_at + pause - self.tick_s)
-        self._ticked_at = now
-
-        if not self.outcome and now > self._meet_by and self._met_nobody(now):
+        neighbors = self.neighbors
+        self._alone_until += (pause_s := neighbors.tick(now))
+        self.trust.tick(now, pause_s)
+        if not self.outcome and neighbors.met_nobody(now):
             odd = any(link.disagreement for link in self.links)
             self.end(Outcome.MISMATCHED if odd else Outcome.UNMET, now)
         for link in self._present:
-            if now > link.alive_at + self._silence_s and (link.met or now > self._meet_by):
+            if neighbors.is_silent(link, now):
                 self._lose(link, now)
-        if self._forgers:
-            if now > self._meet_by and self.meeting.deepen([]):
-                self._greet_all(now)
-            self._patience.pardon(now)
-            self._recount(now)
+        if not self.trust.believes and now > neighbors.meet_by and self.meeting.deepen([]):
+            self._greet_all(now)
+        self._recount(now)
+        for gather in self.gathers.values():
+            gather.tick(now, pause_s)
         if not self.outcome and now > self._alone_until:
             self.end(Outcome.ALONE, now)
 
@@ -355,26 +351,16 @@ class Barrier:
         elif stalled_s < _STALL_TICKS * self.tick_s:
             period = math.inf
         else:
-            period = min(self._heartbeat_s, stalled_s / 2)
+            period = min(neighbors.heartbeat_s, stalled_s / 2)
         for link in self.links:
-            due_s = self._heartbeat_s if link.lost else period
+            due_s = neighbors.heartbeat_s if link.lost else period
             if link.oldest > self.round or link.late:  # our rounds flow without it
-                due_s = min(due_s, self._heartbeat_s)
+                due_s = min(due_s, neighbors.heartbeat_s)
             if now - link.greeted_at >= due_s:
                 self._greet(link, now)
 
-    def _met_nobody(self, now: float) -> bool:
-        return bool(self.links) and not any(
-            link.met or now <= link.alive_at + self._silence_s for link in self.links
-        )
-
     def _may_leave(self, link: Link) -> bool:
-        """Among forgers, one that has finished cannot wait for us for ever.
-
-        Its word is taken only in the last two rounds, so a lie can hide only that much silence.
-        """
-        near_end = self.round >= self._rounds - 2
-        return bool(self._forgers) and near_end and link.outcome == Outcome.FINISHED
+        return self.trust.may_leave(link, self._rounds - self.round)
 
     def _lose(self, link: Link, now: float) -> None:
         link.lost, link.oldest = True, 0
@@ -382,23 +368,18 @@ class Barrier:
         if self.outcome or self._may_leave(link):
             link.ended = True
             return
-        why = f"silent for {self._silence_s:g} s" if link.met else "never answered"
-        self.events.append(Event("lost", link.receives, f"lost {_name(link)}: {why}"))
-        if self._forgers:
-            link.ended = False  # it may have said so only to go unreported
+        why = f"silent for {self.neighbors.silence_s:g} s" if link.met else "never answered"
+        self.events.append(Event("lost", link.receives, f"lost {link}: {why}"))
+        link.ended &= self.trust.believes  # or it may have said so only to go unreported
         self._follow(now)
         if self.outcome:
             return
         if len(self._agents) == 1 and not (self._present or any(map(self._may_leave, self.links))):
             # Running on alone would only carry it away from the others.
-            patience_s = ALONE_PATIENCE * self._silence_s
+            patience_s = ALONE_PATIENCE * self.neighbors.silence_s
             self._alone_until = now + patience_s
             text = f"no neighbor is left; waiting {patience_s:g} s for one"
             self.events.append(Event("alone", self._agents, text))
         if self.meeting.deepen(self._present):
             self._greet_all(now)
         self._recount(now)
-
-
-def _name(link: Link) -> str:
-    return f"{link.name} at {link.address}"

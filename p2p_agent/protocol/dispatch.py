@@ -1,40 +1,27 @@
 """A node's values on their way out: whole or in pieces, and again on request."""
 
-import math
 from collections.abc import Mapping, Sequence
 
-from p2p_agent.protocol import wire
+from p2p_agent.protocol import pieces, wire
 from p2p_agent.protocol.links import Feed, Link
+from p2p_agent.protocol.neighbors import Neighbors
 from p2p_agent.protocol.wire import Raw, Status
-from p2p_agent.settings.peers import Peers
-
-PIECE_BYTES = 2**16
-
-
-def piece_bytes(peers: Peers, links: Sequence[Link]) -> float:
-    """Each piece is a sign of life, so a short silence timeout calls for short pieces."""
-    if all(link.address.startswith("ipc:") for link in links):
-        return math.inf
-    return max(1024, int(PIECE_BYTES * min(1, peers.network.silence_timeout_s / 10)))
 
 
 class Dispatch:
-    def __init__(
-        self, peers: Peers, links: Sequence[Link], width: int, run: int, now: float
-    ) -> None:
-        self.outbox: list[tuple[Sequence[Link], bytes]] = []
+    def __init__(self, neighbors: Neighbors, run: int, now: float) -> None:
         self.history: dict[int, Mapping[Feed, bytes]] = {}  # the last two rounds, encoded
-        self._run, self._born, self._piece_bytes = run, now, piece_bytes(peers, links)
-        size = peers.problem.precision.itemsize * width
+        self._neighbors, self._run, self._born = neighbors, run, now
         self._labels = {
-            link.sends: wire.label(run, link.local, size * len(link.sends)) for link in links
+            link.feed: wire.label(run, link.local, neighbors.agent_bytes * len(link.sends))
+            for link in neighbors.links
         }
-        self.address(links)
+        self.address(neighbors.links)
 
     def address(self, links: Sequence[Link]) -> None:
         """Send each round to these from now on."""
         self._audiences = [
-            (feed, label, [link for link in links if link.sends == feed])
+            (feed, label, [link for link in links if link.feed == feed])
             for feed, label in self._labels.items()
         ]
 
@@ -66,15 +53,14 @@ class Dispatch:
             and now - link.resent_at >= pause_s
         ):
             link.resent_at = now
-            data = self.history[request.needs][link.sends]
-            self._send([link], request.needs, data, max(0, request.has))
+            data = self.history[request.needs][link.feed]
+            self._send([link], request.needs, data, request.has)
 
     def _send(self, links: Sequence[Link], t: int, data: bytes, first: int = 0) -> None:
-        if len(data) - wire.HEADER_BYTES <= self._piece_bytes:
-            self.outbox.append((links, data))
-            return
-        rows, size = memoryview(data)[wire.HEADER_BYTES :], int(self._piece_bytes)
-        for at in range(first, len(rows), size):
-            part = bytes(rows[at : at + size])
-            piece = wire.Piece(self._run, links[0].local, t, self._born, at, part)
-            self.outbox.append((links, wire.encode(piece)))
+        outbox, size = self._neighbors.outbox, self._neighbors.piece_bytes
+        if not self._neighbors.in_pieces or len(data) - wire.HEADER_BYTES <= size:
+            outbox.append((links, data))
+        else:
+            start = wire.Piece(self._run, links[0].local, t, self._born, first, b"")
+            rows = memoryview(data)[wire.HEADER_BYTES :]
+            outbox += [(links, piece) for piece in pieces.split(start, rows, size)]

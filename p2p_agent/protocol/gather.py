@@ -1,6 +1,6 @@
-"""How nodes that share no file come to hold the same profiles, one from each site.
+"""The exact way to agree: all nodes come to hold the same bytes on a topic, from each agent.
 
-The profiles are plain bytes here. `docs/sites.md` argues why all nodes settle on the same ones.
+It can run before, beside or after the rounds. `docs/methods/protocol.md` says why all settle alike.
 """
 
 import hashlib
@@ -9,21 +9,21 @@ import struct
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from itertools import islice
+from typing import NamedTuple, TypeGuard
 
 from p2p_agent.files.schema import digest
-from p2p_agent.protocol import wire
-from p2p_agent.protocol.links import Link, plan_links
+from p2p_agent.protocol import pieces, wire
+from p2p_agent.protocol.links import Link
+from p2p_agent.protocol.neighbors import Neighbors
 from p2p_agent.protocol.trust import outnumber
-from p2p_agent.protocol.wire import Arrival, Extract, Holdings, Rejected
+from p2p_agent.protocol.wire import Arrival, Holdings, Message, Piece, Rejected
 from p2p_agent.protocol.witnesses import believed, doubted
-from p2p_agent.settings.peers import Peers
 
 MAX_SITES = 1000
 SETTLED = 2**31
-VOID = b"void"  # against forgers, the profile of a site that came late or told several
-_EXTRACT_BYTES = 32_768
-_WANTS = 4  # extracts asked of one neighbor at a time
+VOID = b"void"  # against forgers, the text of a site that came late or told several
+_WANTS = 4  # pieces asked of one neighbor at a time
 _REMEMBERED = 16
 _ENTRY, _WANT = struct.Struct("<3q16s"), struct.Struct("<16sq")
 
@@ -36,52 +36,50 @@ class Entry(NamedTuple):
 
 
 Listing = tuple[Entry, ...]
-"""Which profiles a node holds, in the order of their agents."""
+"""Which texts a node holds, in the order of their agents."""
 
 
-def max_profile_bytes(sites: int) -> int:
+def max_text_bytes(sites: int) -> int:
     return min(2**24, 2**28 // sites)
 
 
-def entry_of(agent: int, stamp: int, profile: bytes) -> Entry:
-    return Entry(agent, stamp, len(profile), hashlib.sha256(profile).digest()[:16])
+def entry_of(agent: int, stamp: int, text: bytes) -> Entry:
+    return Entry(agent, stamp, len(text), hashlib.sha256(text).digest()[:16])
 
 
 @dataclass
 class _Neighbor:
     listing: Listing = ()
     depth: int = -1
-    heard_at: float = -math.inf
     answered_at: float = -math.inf
-    partial: dict[Entry, bytes] = field(default_factory=dict)  # what is being fetched from it
+    partial: dict[Entry, bytearray] = field(default_factory=dict)  # being fetched from it
 
 
-class Agreement:
-    """Feed it `receive` and, every `tick_s`, `tick`, and empty `outbox`, until it is `settled`.
+def is_gathered(message: Message) -> TypeGuard[Holdings | Piece]:
+    return isinstance(message, Holdings) or (isinstance(message, Piece) and bool(message.digest))
+
+
+class Gather:
+    """Feed it `receive` and `tick` until it is `settled`. After that it only answers.
 
     A node vouches for its listing once that is complete or the start-up time is over. `depth`
-    says that all nodes within so many links have vouched for it too. A settled node only answers.
+    says that all nodes within so many links have vouched for it too.
     """
 
     def __init__(
-        self, peers: Peers, agents: Sequence[int], profiles: Mapping[Entry, bytes], now: float
+        self, node: Neighbors, topic: str, texts: Mapping[Entry, bytes], now: float
     ) -> None:
-        self.links = plan_links(peers, agents, 0)
+        self._node, self._topic, self.links, peers = node, topic, node.links, node.peers
         self.run = int(digest([peers.run_id, peers.terms["graph"]]), 16)
-        self.listing: Listing = tuple(sorted(profiles))
+        self.listing: Listing = tuple(sorted(texts))
         self.depth = -1
-        self.outbox: list[tuple[Sequence[Link], bytes]] = []
-        self.dropped: Counter[str] = Counter()
-
-        self._agents, self._all, self._diameter = agents, peers.graph, len(peers.stations) - 1
-        self._profiles = {entry.digest: profile for entry, profile in profiles.items()}
+        self._agents, self._all, self._diameter = node.agents, peers.graph, len(peers.stations) - 1
+        self._texts = {entry.digest: text for entry, text in texts.items()}
         self._forgers = doubted(peers.graph, peers.algorithm.forgers)
         self._neighbors = {link: _Neighbor() for link in self.links}
-        self._by_ends = {(link.local, link.remote): link for link in self.links}
         self._link_to = {a: link for link in self.links for a in peers.stations[link.remote]}
         self._vouched: list[Listing] = []
         self._silence_s = peers.network.silence_timeout_s
-        self.tick_s = min(0.2, self._silence_s / 10)
         self._due = now + peers.network.startup_timeout_s
         self._last_call = self._due + peers.network.startup_timeout_s + self._silence_s
         self._offered_at = math.inf  # when a neighbor was first found to have settled
@@ -91,12 +89,12 @@ class Agreement:
         return self.depth == SETTLED
 
     @property
-    def profiles(self) -> dict[Entry, bytes]:
-        return {entry: self._profiles[entry.digest] for entry in self.listing}
+    def texts(self) -> dict[Entry, bytes]:
+        return {entry: self._texts[entry.digest] for entry in self.listing}
 
-    def unmet(self, now: float) -> bool:
-        """Whether the start-up time has passed with no neighbor at all."""
-        return not self.settled and now > self._due and not any(x.met for x in self.links)
+    @property
+    def by_agent(self) -> dict[int, bytes]:
+        return {entry.agent: text for entry, text in self.texts.items() if text != VOID}
 
     def waiting_for(self) -> set[int]:
         lacking = self._all.keys() - {entry.agent for entry in self.listing}
@@ -104,47 +102,45 @@ class Agreement:
         return lacking or {agent for link in behind for agent in link.receives}
 
     def receive(self, station: int, messages: Iterable[Arrival], now: float) -> None:
+        """Messages of the rounds, and of other topics, are passed over."""
         news = set()
         for key, data in messages:
             try:
-                message = wire.decode(data)
-                if not isinstance(message, Holdings | Extract):
-                    continue  # it has gone on to the rounds
-                link = self._by_ends.get((station, message.sender))
+                if not is_gathered(message := wire.decode(data)):
+                    continue
                 if message.run != self.run:
                     raise Rejected("wrong-run")
-                if link is None or link.key != key:
-                    raise Rejected("impostor")
-                on = self._on_holdings if isinstance(message, Holdings) else self._on_extract
+                link = self._node.link_of(station, key, message.sender)
+                on = self._on_piece if isinstance(message, Piece) else self._on_holdings
                 if on(link, message, now):  # type: ignore[arg-type]
                     news.add(link)
             except Rejected as rejected:
-                self.dropped[rejected.reason] += 1
+                self._node.dropped.add(rejected.reason, rejected.detail)
         self._advance([link for link in self.links if link in news], now)
 
-    def tick(self, now: float) -> None:
+    def tick(self, now: float, pause_s: float) -> None:
+        self._due, self._last_call = self._due + pause_s, self._last_call + pause_s
         self._advance(self.links, now)
 
     def _on_holdings(self, link: Link, message: Holdings, now: float) -> bool:
         """Return whether the neighbor should hear from us at once."""
         other, listing = self._neighbors[link], self._parse(message)
         if self.settled and (message.depth == SETTLED or now - other.answered_at < 0.005):
-            return False
-        strange = now - other.heard_at > self._silence_s or (message.hears and not link.met)
-        changed = listing != other.listing
-        other.listing, other.depth, other.heard_at = listing, message.depth, now
-        if message.hears:
-            link.met, link.alive_at = True, now
-        if message.depth == SETTLED:
-            self._offered_at = min(self._offered_at, now)
+            return None
+        size = min(self._node.piece_bytes, pieces.PIECE_BYTES // 2)
         for wanted, offset in _WANT.iter_unpack(message.wants):
-            if part := self._profiles.get(wanted, b"")[offset : offset + _EXTRACT_BYTES]:
-                extract = Extract(self.run, link.local, wanted, offset, part)
-                self.outbox.append(([link], wire.encode(extract)))
-        if self.settled:
+            first = Piece(self.run, link.local, 0, 0.0, offset, b"", wanted)
+            asked = islice(pieces.split(first, self._texts.get(wanted, b""), size), 1)
+            self._node.outbox += [([link], piece) for piece in asked]
+        if self.settled:  # it is not yet where we are, so this is no sign of life there
             other.answered_at = now
             self._tell(link, now)
-        return strange or changed
+            return False
+        news = self._node.hear(link, message.hears, now) or listing != other.listing
+        other.listing, other.depth = listing, message.depth
+        if message.depth == SETTLED:
+            self._offered_at = min(self._offered_at, now)
+        return news
 
     def _parse(self, message: Holdings) -> Listing:
         if len(message.listing) % _ENTRY.size or len(message.wants) % _WANT.size:
@@ -153,21 +149,23 @@ class Agreement:
         agents = [entry.agent for entry in listing]
         if not agents or agents != sorted(self._all.keys() & agents) or message.depth > SETTLED:
             raise Rejected("malformed")
-        most = max_profile_bytes(len(self._all))
+        most = max_text_bytes(len(self._all))
         if len(message.wants) > _WANTS * _WANT.size or not all(0 < e.size <= most for e in listing):
             raise Rejected("oversized")
         return listing
 
-    def _on_extract(self, link: Link, message: Extract, now: float) -> bool:
+    def _on_piece(self, link: Link, piece: Piece, now: float) -> bool:
         partial = self._neighbors[link].partial
-        for entry, start in partial.items():
-            if (entry.digest, len(start)) == (message.digest, message.offset) and message.part:
-                profile = partial[entry] = start + message.part
-                if len(profile) >= entry.size:
-                    del partial[entry]
-                    if entry_of(entry.agent, entry.stamp, profile) != entry:
+        for entry, held in partial.items():
+            if entry.digest == piece.digest and piece.offset + len(piece.rows) > len(held):
+                pieces.join(held, piece)
+                if len(held) >= entry.size:
+                    if (
+                        entry_of(entry.agent, entry.stamp, text := bytes(partial.pop(entry)))
+                        != entry
+                    ):
                         raise Rejected("malformed")
-                    self._profiles[entry.digest] = profile
+                    self._texts[entry.digest] = text
                 return True
         return False
 
@@ -175,22 +173,22 @@ class Agreement:
         if self.settled:
             return
         before, outcome = (self.listing, self.depth), self._outcome_elsewhere(now)
-        if outcome and all(entry.digest in self._profiles for entry in outcome):
+        if outcome and all(entry.digest in self._texts for entry in outcome):
             self.listing, self.depth = outcome, SETTLED
         else:
             if self._forgers and not outcome:
                 self._weigh(now)
             else:
-                self._gather(outcome, now)
+                self._take_up(outcome, now)
             if not outcome or now > self._last_call:
                 self._deepen(now)
         kept = {e.digest for listing in [self.listing, outcome, *self._vouched] for e in listing}
-        self._profiles = {key: self._profiles[key] for key in kept & self._profiles.keys()}
+        self._texts = {key: self._texts[key] for key in kept & self._texts.keys()}
         for link in to_tell if (self.listing, self.depth) == before else self.links:
             self._tell(link, now)
 
-    def _gather(self, outcome: Listing, now: float) -> None:
-        """Take up later entries, and note which profiles to fetch for them."""
+    def _take_up(self, outcome: Listing, now: float) -> None:
+        """Take up later entries, and note which texts to fetch for them."""
         held = {entry.agent: entry for entry in self.listing}
         for link, other in self._neighbors.items():
             lacking = [*outcome] if other.listing == outcome else []
@@ -198,13 +196,13 @@ class Agreement:
                 later = entry.agent not in held or entry > held[entry.agent]
                 if later and self._may_speak_for(link, entry.agent, now):
                     lacking.append(entry)
-                    if entry.digest in self._profiles:
+                    if entry.digest in self._texts:
                         held[entry.agent] = entry
             self._fetch(other, lacking)
         self._hold(held)
 
     def _weigh(self, now: float) -> None:
-        """As `_gather`, against forgers. A site's own word counts once, and only if in time."""
+        """As `_take_up`, against forgers. A site's own word counts once, and only if in time."""
         held, wanted = {entry.agent: entry for entry in self.listing}, set()
         told: dict[int, dict[Link, Entry]] = {agent: {} for agent in self._all}
         for link, other in self._neighbors.items():
@@ -214,21 +212,21 @@ class Agreement:
             if {*words.values()} == {held.get(agent)}:
                 continue
             void, direct = entry_of(agent, 0, VOID), self._link_to.get(agent)
-            self._profiles[void.digest] = VOID
+            self._texts[void.digest] = VOID
             own_word = next((words[x] for x in words if direct and x.remote == direct.remote), None)
             others = {x: words[x] for x in words if not direct or x.remote != direct.remote}
             ours = held.get(agent, own_word if now <= self._due else void)
             if word := believed(ours, others, self._forgers, void):
                 wanted.add(word)
-                if word.digest in self._profiles:
+                if word.digest in self._texts:
                     held[agent] = word
         for other in self._neighbors.values():
             self._fetch(other, [entry for entry in other.listing if entry in wanted])
         self._hold(held)
 
     def _fetch(self, other: _Neighbor, entries: Sequence[Entry]) -> None:
-        lacking = [entry for entry in entries if entry.digest not in self._profiles]
-        other.partial = {entry: other.partial.get(entry, b"") for entry in lacking[:_WANTS]}
+        lacking = [entry for entry in entries if entry.digest not in self._texts]
+        other.partial = {entry: other.partial.get(entry, bytearray()) for entry in lacking[:_WANTS]}
 
     def _hold(self, held: Mapping[int, Entry]) -> None:
         if (listing := tuple(sorted(held.values()))) != self.listing:
@@ -242,12 +240,11 @@ class Agreement:
         )
 
     def _is_awaited(self, link: Link, now: float) -> bool:
-        if self._neighbors[link].depth == SETTLED:  # it may be busy with its rows
-            return True
-        return now <= (link.alive_at + self._silence_s if link.met else self._due)
+        """One that has settled may be busy with what follows."""
+        return self._neighbors[link].depth == SETTLED or not self._node.is_silent(link, now)
 
     def _deepen(self, now: float) -> None:
-        if self.unmet(now) or (now <= self._due and len(self.listing) < len(self._all)):
+        if self._node.met_nobody(now) or (now <= self._due and len(self.listing) < len(self._all)):
             return
         if self.listing not in self._vouched:
             self._vouched = [*self._vouched[1 - _REMEMBERED :], self.listing]
@@ -293,9 +290,10 @@ class Agreement:
         message = Holdings(
             run=self.run,
             sender=link.local,
-            hears=now - other.heard_at <= self._silence_s,
+            topic=self._topic,
+            hears=self.settled or self._node.hears(link, now),
             listing=b"".join(_ENTRY.pack(*entry) for entry in self.listing),
             depth=self.depth,
             wants=b"".join(_WANT.pack(entry.digest, len(start)) for entry, start in wants.items()),
         )
-        self.outbox.append(([link], wire.encode(message)))
+        self._node.outbox.append(([link], wire.encode(message)))

@@ -6,19 +6,13 @@ from dataclasses import dataclass, field
 
 from p2p_agent.arrays import Floats, Precision
 from p2p_agent.graphs.distances import hops_from
-from p2p_agent.protocol import wire
+from p2p_agent.protocol import pieces, wire
 from p2p_agent.settings.peers import Peers
 
 WINDOW = 2  # rounds ahead for which values are kept
 
 Feed = tuple[int, ...]
-"""Agents whose rows travel in one message. Links that send the same feed share its encoding."""
-
-
-class PrivateFeed(Feed):
-    """Equal to no other, so that its link gets a message of its own."""
-
-    __eq__, __hash__ = object.__eq__, object.__hash__
+"""The rows that travel in one message. Links with the same feed share its encoding."""
 
 
 @dataclass(eq=False, slots=True)
@@ -29,12 +23,13 @@ class Link:
     remote: int
     address: str
     key: str | None
-    sends: Feed
-    receives: Feed
-    row_bytes: int  # in its values
+    sends: tuple[int, ...]  # agents
+    receives: tuple[int, ...]
+    feed: Feed
     precision: Precision
     name: str  # of the agents that it receives from
     edge_ends: tuple[int, ...]  # for each edge that it carries, our agent
+    row_bytes: int = 0  # in its values, once their width is known
 
     heard_at: float = -math.inf  # its last valid message
     alive_at: float = -math.inf  # the last one that showed that it hears us too
@@ -47,10 +42,13 @@ class Link:
     running: bool = False  # it says that it has mixed a round
     outcome: str = ""  # how it says that it ended
     ended: bool = False
-    late: bool = False  # see `Patience`
+    late: bool = False  # see `Wary`
     inbox: dict[int, Floats] = field(default_factory=dict)
     pieces: dict[int, bytearray] = field(default_factory=dict)  # the start of a round's rows
     born: float = -math.inf  # that of the pieces
+
+    def __str__(self) -> str:
+        return f"{self.name} at {self.address}"
 
     def join(self, piece: wire.Piece, first: int) -> Floats | None:
         """Return the rows if this piece completes them. Forget rounds that are out of reach."""
@@ -59,16 +57,13 @@ class Link:
         if piece.round not in self.pieces:
             self.pieces = {t: b for t, b in self.pieces.items() if first <= t <= first + WINDOW}
         held = self.pieces.setdefault(piece.round, bytearray())
-        if piece.offset <= len(held):  # after a gap, it asks for the rest
-            held += piece.rows[len(held) - piece.offset :]
+        pieces.join(held, piece)
         if len(held) < self.row_bytes:
             return None
         return wire.sound_rows(self.pieces.pop(piece.round), self.precision)
 
 
-def plan_links(
-    peers: Peers, agents: Sequence[int], width: int, private: bool = False
-) -> list[Link]:
+def plan_links(peers: Peers, agents: Sequence[int]) -> list[Link]:
     hosted, station_of, precision = set(agents), peers.station_of, peers.problem.precision
     crossing: dict[tuple[int, int], list[tuple[int, int]]] = {}
     for ours in agents:
@@ -82,9 +77,9 @@ def plan_links(
             remote,
             peers.by_id[remote].address,
             peers.by_id[remote].public_key,
-            sends=(PrivateFeed if private else tuple)(sorted({ours for ours, _ in edges})),
+            sends=(sends := tuple(sorted({ours for ours, _ in edges}))),
             receives=(receives := tuple(sorted({theirs for _, theirs in edges}))),
-            row_bytes=len(receives) * width * precision.itemsize,
+            feed=sends,
             precision=precision,
             name=peers.called(receives),
             edge_ends=tuple(ours for ours, _ in edges),

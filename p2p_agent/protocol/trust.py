@@ -1,20 +1,14 @@
-"""How long a few neighbors may hold a node up, where `algorithm.forgers` of them may lie.
+"""All that the barrier does about neighbors that may lie. Here none does; see `wary` for more."""
 
-Nothing tells a slow neighbor from one that only says so. But a set of links that holds more than
-b neighbors of one agent holds an honest one, and is worth waiting for. Time spent on a smaller set
-is charged to each of its links, and one that has no credit left is *late*: it is not waited for.
-"""
+from collections.abc import Collection, Iterable, Mapping, Sequence
 
-from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Sequence
+import numpy as np
 
-from p2p_agent.protocol.events import Event, is_milestone
+from p2p_agent.arrays import Floats
 from p2p_agent.protocol.links import Link
 
-MOST_CREDIT = 2  # silence timeouts; a neighbor that sits out another's death needs one of them
-CREDIT_A_ROUND = 0.01  # of the silence timeout
-CREDIT_A_STEP = 2  # times the length of our own step, which no neighbor can stretch
-PARDON_GROWTH = 4
+Told = Mapping[int, Floats]
+"""Neighbors' rows, by agent."""
 
 
 def outnumber(links: Iterable[Link], forgers: int) -> bool:
@@ -28,85 +22,51 @@ def outnumber(links: Iterable[Link], forgers: int) -> bool:
     return False
 
 
-class Patience:
-    def __init__(
-        self,
-        links: Sequence[Link],
-        forgers: int,
-        silence_s: float,
-        now: float,
-        tell: Callable[[Event], None],
-    ) -> None:
-        self._forgers, self._silence_s, self._tell = forgers, silence_s, tell
-        self._credit_s = dict.fromkeys(links, MOST_CREDIT * silence_s)
-        self._pardon_at: dict[Link, float] = {}
-        self._on_trial: dict[Link, float] = {}  # until when
-        self._pardon_s = dict.fromkeys(links, MOST_CREDIT * silence_s)
-        self._times_late: Counter[Link] = Counter()
-        self._charged: Collection[Link] = ()
-        self._waiting = False
-        self._since = now  # the last charge, or the start of our step
+def latest_rows(links: Iterable[Link]) -> Told:
+    newest = {link: link.inbox[max(link.inbox)].reshape(len(link.receives), -1) for link in links}
+    return {j: row for link in newest for j, row in zip(link.receives, newest[link], strict=True)}
+
+
+class Trust:
+    """Takes each neighbor at its word, and waits for it as long as it shows that it is alive."""
+
+    believes = True  # what a neighbor says of its checkpoints, and of its having ended
+    resend_pause_s = 0.0
+    leaps_to = "a neighbor's values"
+
+    def outnumber(self, links: Iterable[Link]) -> bool:
+        """Whether one of these must be honest."""
+        return any(True for _ in links)
 
     def wait_for(self, links: Collection[Link], now: float) -> bool:
         """Call this whenever they may have changed. Return whether to go on without them."""
-        for link in self._charged:
-            self._credit_s[link] -= now - self._since
-        few = not outnumber(links, self._forgers)
-        for link in links if few else ():
-            if self._credit_s[link] <= 0:
-                self.forfeit(link, "it has held up the rounds for too long", now)
-        self._charged = [link for link in links if not link.late] if few else ()
-        if self._waiting or links:
-            self._since = now
-        self._waiting = not few or bool(self._charged)
-        return not self._waiting
+        return False
+
+    def has_served(self, links: Collection[Link], finished: bool, now: float) -> bool:
+        """As `wait_for`, once we have ended and these have not."""
+        return False
+
+    def may_leave(self, link: Link, rounds_left: int) -> bool:
+        """Whether its silence is no loss."""
+        return False
+
+    def stepped(self, now: float) -> None: ...
+
+    def ended(self, finished: bool, now: float) -> None: ...
+
+    def tick(self, now: float, pause_s: float) -> None:
+        """This process was suspended for `pause_s`, which is no neighbor's fault."""
 
     def forfeit(self, link: Link, why: str, now: float) -> None:
-        self._credit_s[link] = min(0, self._credit_s[link])
-        if not link.late:
-            link.late, self._pardon_at[link] = True, now + self._pardon_s[link]
-            self._times_late[link] += 1
-            if is_milestone(count := self._times_late[link]):
-                text = f"not waiting for {link.name} at {link.address} ({count} so far): {why}"
-                self._tell(Event("late", link.receives, text))
-
-    def earn(self, now: float) -> None:
-        """Call this at the end of each step."""
-        earned_s = CREDIT_A_ROUND * self._silence_s + CREDIT_A_STEP * (now - self._since)
-        for link, credit_s in self._credit_s.items():
-            self._credit_s[link] = min(MOST_CREDIT * self._silence_s, credit_s + earned_s)
-        self._since = now
+        """It has done what no honest neighbor does."""
 
     def reinstate(self, link: Link) -> None:
-        """It keeps pace, or has been started again, so it may spend what it has earned."""
-        link.late = False
-        self._on_trial.pop(link, None)
+        """It keeps pace, or has been started again."""
 
-    def pardon(self, now: float) -> None:
-        """Ever more rarely, give a late neighbor one silence timeout to catch up.
+    def destination(self, leaders: Sequence[Link]) -> tuple[int, Told] | None:
+        """The round to leap to, and the rows to take, once enough have come."""
+        link = next((link for link in leaders if link.inbox), None)
+        return None if link is None else (max(link.inbox), latest_rows([link]))
 
-        That runs by the clock, so that all who wait for one forger spend theirs at the same time.
-        """
-        for link, due in self._pardon_at.items():
-            if link.late and now > due:
-                self._try_out(link, now)
-                self._pardon_s[link] *= PARDON_GROWTH
-        for link in [link for link, until in self._on_trial.items() if now > until]:
-            del self._on_trial[link]
-            self.forfeit(link, "it has not caught up", now)
-
-    def last_call(self, now: float) -> None:
-        """We have finished. Each neighbor gets time to hear that, and to fetch our last values."""
-        self.wait_for((), now)
-        for link in self._credit_s:
-            if link.late or link in self._on_trial:
-                self._try_out(link, now)
-            self._credit_s[link] = max(self._credit_s[link], self._silence_s)
-
-    def _try_out(self, link: Link, now: float) -> None:
-        link.late, self._on_trial[link] = False, now + self._silence_s
-        self._credit_s[link] = max(self._credit_s[link], self._silence_s)
-
-    def excuse(self, pause_s: float, now: float) -> None:
-        """This process was suspended, which is no neighbor's fault."""
-        self._since = min(now, self._since + pause_s)
+    def adopt(self, own: Floats, neighbors: Sequence[Sequence[int]], told: Told) -> None:
+        own[:] = np.mean([*told.values()], axis=0)

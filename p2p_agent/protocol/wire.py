@@ -17,7 +17,7 @@ import numpy as np
 
 from p2p_agent.arrays import DOUBLE, Floats, Ints, Precision, is_sound
 
-VERSION = 2
+VERSION = 3
 LABEL_BYTES = 24
 HEADER_BYTES = LABEL_BYTES + 8  # with the round
 MAX_TEXT = 4096
@@ -37,11 +37,12 @@ class Rejected(Exception):
 
 
 class OtherVersion(Rejected):
-    """In every version, a status starts with the version, the type 1, the run and the sender."""
+    """In every version, a greeting starts with the version, the type 1 or 7, run and sender."""
 
     def __init__(self, fields: tuple[object, ...]) -> None:
-        super().__init__("wrong-version", f"protocol version {fields[0]}, and ours is {VERSION}")
-        self.sender = fields[3] if len(fields) > 3 and fields[1] == 1 else None
+        detail = f"protocol version {fields[0]}, and ours is {VERSION}"
+        super().__init__("wrong-version", f"{detail}; install the same release on every node")
+        self.sender = fields[3] if len(fields) > 3 and fields[1] in (1, 7) else None
 
 
 class Values(NamedTuple):
@@ -54,7 +55,7 @@ class Values(NamedTuple):
 
 
 class Piece(NamedTuple):
-    """The bytes from `offset` on of rows that are too long for one message."""
+    """The bytes from `offset` on of what is too long for one message: see `pieces`."""
 
     run: int
     sender: int
@@ -62,6 +63,7 @@ class Piece(NamedTuple):
     born: float  # tells one start of the sender from the next
     offset: int
     rows: bytes
+    digest: bytes = b""  # of an entry of a gather, which then stands in place of the round
 
 
 class Status(NamedTuple):
@@ -130,28 +132,19 @@ class Blank(NamedTuple):
 
 
 class Holdings(NamedTuple):
-    """Before the rounds: the sites' profiles that the sender has, and wants. See `Agreement`."""
+    """The entries of a `Gather` that the sender has, and wants."""
 
     run: int
     sender: int
+    topic: str
     hears: bool
     listing: bytes
     depth: int
     wants: bytes
 
 
-class Extract(NamedTuple):
-    """The bytes from `offset` on of a profile."""
-
-    run: int
-    sender: int
-    digest: bytes
-    offset: int
-    part: bytes
-
-
 class Records(NamedTuple):
-    """To the collector: some sensors' rows of `estimates.bin` for one time of a field."""
+    """To the collector: what a problem has made in a round, for its kind's `Recorder`."""
 
     run: int
     agents: bytes
@@ -159,9 +152,7 @@ class Records(NamedTuple):
     rows: bytes
 
 
-Message = (
-    Values | Status | Progress | Sample | Notice | Blank | Piece | Holdings | Extract | Records
-)
+Message = Values | Status | Progress | Sample | Notice | Blank | Piece | Holdings | Records
 _TYPES: tuple[type[Message], ...] = get_args(Message)
 
 
@@ -179,7 +170,6 @@ def _layout(kind: type[Message]) -> tuple[tuple[type, ...], list[tuple[int, type
 _LAYOUTS = {(VERSION, n): (kind, *_layout(kind)) for n, kind in enumerate(_TYPES) if n}
 _VALUES = bytes([0x93, VERSION, 0, 0xC6])  # in msgpack: [VERSION, 0, binary whose length follows]
 _PIECE = bytes([0x92 + len(Piece._fields), VERSION, _TYPES.index(Piece)])
-_OF_AGREEMENT = [bytes([VERSION, _TYPES.index(kind)]) for kind in (Holdings, Extract)]
 _ROUND = struct.Struct("<q")
 _pack = msgpack.Packer().pack  # its buffer is reused
 
@@ -210,10 +200,6 @@ def of_round(t: int) -> Callable[[bytes], bool]:
     """A quick guess, with nothing checked, at whether a message brings round t nearer its end."""
     mark = _ROUND.pack(t)
     return lambda data: data.startswith(mark, LABEL_BYTES) or data.startswith(_PIECE)
-
-
-def is_of_agreement(data: bytes) -> bool:
-    return data[1:3] in _OF_AGREEMENT
 
 
 def encode(message: Message) -> bytes:

@@ -4,8 +4,9 @@ import math
 from collections.abc import Callable, Sequence
 
 from p2p_agent.errors import InputError
-from p2p_agent.protocol.dispatch import PIECE_BYTES, piece_bytes
 from p2p_agent.protocol.links import Link, plan_links
+from p2p_agent.protocol.neighbors import Neighbors
+from p2p_agent.protocol.pieces import PIECE_BYTES
 from p2p_agent.settings.address import is_local, parse_address
 from p2p_agent.settings.peers import Peers
 from p2p_agent.transport.inlet import Inlet, await_address
@@ -32,7 +33,7 @@ def check_listen(listen: str, protected: bool) -> None:
 
 def files_needed(peers: Peers, agents: Sequence[int]) -> int:
     """A link takes three descriptors, and two more while it is dialed anew."""
-    links = plan_links(peers, agents, 0)
+    links = plan_links(peers, agents)
     return 24 + 4 * len({link.local for link in links} or {0}) + 5 * len(links)
 
 
@@ -48,24 +49,25 @@ def check_host(
 
 
 class Mesh:
+    """If it opens before the size of the values is known, call `widen` once it is."""
+
     def __init__(
         self,
         context: Context,
-        peers: Peers,
-        agents: Sequence[int],
-        links: Sequence[Link],
+        neighbors: Neighbors,
         width: int,
         key: Key | None,
         listen: str | None,
     ) -> None:
-        stations = {link.local for link in links} or {agents[0]}
+        self._neighbors, peers, links = neighbors, neighbors.peers, neighbors.links
+        stations = {link.local for link in links} or {neighbors.agents[0]}
         if listen is not None:
             check_listen(listen, peers.keyed or peers.insecure)
             if len(stations) > 1:
                 raise InputError("--listen: these agents have several addresses in the peers file")
         addresses = {station: listen or peers.by_id[station].address for station in stations}
         rows = max((max(len(link.receives), len(link.sends)) for link in links), default=0)
-        row_bytes = longest = peers.problem.precision.itemsize * rows * width
+        self._rows, longest = rows, rows * neighbors.agent_bytes or PIECE_BYTES
         if all(parse_address(peers.by_id[station].address) for station in stations):
             longest = min(longest, PIECE_BYTES)
         longest += _SLACK_BYTES
@@ -83,13 +85,17 @@ class Mesh:
             wait_s=min(0.1, peers.network.silence_timeout_s / 100),
             meter=meter,
         )
-        pieces = max(1, math.ceil(row_bytes / piece_bytes(peers, links)))
-        queued = pieces * queue_length(row_bytes + _SLACK_BYTES)
-        self.outlets = {
-            link: Outlet(context, link.address, key, link.key, queued) for link in links
-        }
+        self.outlets = {link: Outlet(context, link.address, key, link.key, 0) for link in links}
+        self.widen()
         self.sent_messages = self.sent_bytes = 0
         self._patience_s = max(1.0, peers.network.silence_timeout_s / 3)
+
+    def widen(self) -> None:
+        """Make room in the queues for the values of rounds."""
+        size, neighbors = self._rows * self._neighbors.agent_bytes, self._neighbors
+        pieces = max(1, math.ceil(size / neighbors.piece_bytes) * neighbors.in_pieces)
+        for outlet in self.outlets.values():
+            outlet.lengthen(pieces * queue_length(size + _SLACK_BYTES))
 
     def send(self, outbox: list[tuple[Sequence[Link], bytes]]) -> None:
         """Empty the outbox. What cannot be sent is lost, and the barrier asks for it again."""

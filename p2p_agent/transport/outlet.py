@@ -60,6 +60,11 @@ class Outlet:
             return False
         return True
 
+    def lengthen(self, queued: int) -> None:
+        self._queued = queued
+        for push in filter(None, [self._socket, *(push for push, _ in self._attempts.values())]):
+            push.set(zmq.SNDHWM, queued)
+
     def writable(self, timeout_s: float = 0) -> bool:
         sockets = [self._socket] if self._socket else [push for push, _ in self._attempts.values()]
         watched = [(push, zmq.POLLOUT) for push in sockets]

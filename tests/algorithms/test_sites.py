@@ -92,17 +92,17 @@ def push(agent, rng):
     ("attack", "evidence"),
     [
         ({"kind": "label-flip"}, "of its labels; above all, its rows labelled"),
-        ({"kind": "sign-flip"}, "as if its sign were flipped"),
-        ({"kind": "stealth"}, "stays the same when the model changes"),
-        ({"kind": "decoy", "point": -0.3, "scale": 0.2}, "grows without bound"),
-        (PUSH, "promises more gain"),
+        ({"kind": "sign-flip"}, "as if the gradient's sign were flipped"),
+        ({"kind": "stealth"}, "No rows can cause that"),
+        ({"kind": "decoy", "point": -0.3, "scale": 0.2}, "of the promise"),
+        (PUSH, "No rows can cause that"),
     ],
     ids=["label-flip", "sign-flip", "stealth", "decoy", "push"],
 )
 def test_a_quiet_attacker_is_named_with_its_cause(attack, evidence, start, tmp_path):
     _, named, engine = run(table(tmp_path), attack | {"start": start}, rounds=start + 300)
     assert named == [4]
-    assert attack is PUSH or engine.readings()["suspect"][4]
+    assert engine.readings()["suspect"][4]
     assert evidence in engine.algorithm.evidence(4)
 
 
@@ -156,7 +156,7 @@ def test_one_row_in_a_batch_does_not_run_away(partition):
     assert run(problem, algorithm=ALIKE, rounds=1000)[0] > 0.3
 
 
-def test_a_poisoned_hub_does_not_make_its_leaves_fail_the_audit(tmp_path):
+def test_a_poisoned_hub_does_not_make_its_leaves_fail_the_slope_test(tmp_path):
     problem = table(tmp_path) | {"partition": "shared", "partition_column": None}
     attack = {"kind": "stealth", "agents": [0, 4, 8]}
     graph = {"kind": "star", "agents": 12}
@@ -212,5 +212,5 @@ def test_regression_sites_that_differ_honestly_are_not_named(difference, tmp_pat
 def test_a_regression_names_a_gradient_that_no_size_explains(attack, tmp_path):
     sites = plants(tmp_path, lambda x, y, site: (x, y))
     _, named, engine = run(**sites, attack=attack, rounds=100)
-    cause = "not the slope of the loss" if attack["kind"] == "decoy" else "far too long"
+    cause = "of the promise" if attack["kind"] == "decoy" else "far too long"
     assert named == [4] and cause in engine.algorithm.evidence(4)

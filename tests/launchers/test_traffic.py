@@ -15,7 +15,7 @@ pytestmark = pytest.mark.deploy
 
 def _plan(peers, agents, dimension):
     """A round's messages, and the bytes of iterates in them."""
-    links = plan_links(peers, agents, width=1)
+    links = plan_links(peers, agents)
     return len(links), 8 * dimension * sum(len(link.sends) for link in links)
 
 

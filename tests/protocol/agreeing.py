@@ -7,7 +7,8 @@ from pathlib import Path
 
 from p2p_agent.files.toml import validate
 from p2p_agent.protocol import gather, wire
-from p2p_agent.protocol.gather import SETTLED, Agreement, entry_of
+from p2p_agent.protocol.gather import SETTLED, Gather, entry_of
+from p2p_agent.protocol.neighbors import Neighbors
 from p2p_agent.settings.peers import Peers
 
 STARTUP_S = 6
@@ -34,6 +35,7 @@ class Sites:
         self.peers = validate(Peers, content, Path("simulated"))
         self.loss, self.max_delay = rng.choice([0, 0.1, 0.3]), rng.choice([0.001, 0.05, 0.3])
         self.nodes, self.own, self.transcript, self.now = {}, {}, [], 0.0
+        self.ends = {}
         self.tampers = {}  # by liar: what it sends in place of a message to a node
         self._deaf_until, self._delivered_at = {}, {}
         self._queue, self._order = [], itertools.count()
@@ -45,16 +47,17 @@ class Sites:
         profile = self.own[i] = self.rng.randbytes(8) * self.rng.choice([1, 1, 1, 9000])
         stamp = 0 if self.peers.algorithm.forgers else round(1e6 * self.now)
         own = {entry_of(i, stamp, profile): profile}
-        self.nodes[i] = Agreement(self.peers, [i], own, self.now)
+        self.ends[i] = Neighbors(self.peers, [i], self.now)
+        self.nodes[i] = Gather(self.ends[i], "profiles", own, self.now)
         self._deaf_until.pop(i, None)
         self._tick(i, self.nodes[i])
 
     def _tick(self, i, node):
         if self.nodes[i] is node and not node.settled:
-            assert not node.unmet(self.now), f"node {i} met nobody"
-            node.tick(self.now)
+            assert not self.ends[i].met_nobody(self.now), f"node {i} met nobody"
+            node.tick(self.now, 0)
             self._work(i)
-            self.at(self.now + node.tick_s, self._tick, i, node)
+            self.at(self.now + self.ends[i].tick_s, self._tick, i, node)
 
     def _deliver(self, i, data):
         if i in self.nodes and self.now >= self._deaf_until.get(i, 0):
@@ -68,7 +71,7 @@ class Sites:
             self.transcript.append(f"{self.now:8.3f} node {i} holds {len(node.listing)}, settled")
             if self.verbose:
                 print(self.transcript[-1])
-        for (link,), data in node.outbox:
+        for (link,), data in self.ends[i].outbox:
             starved = self.now - self._delivered_at.get(link, -1) > 0.4  # loss is fair
             if starved or rng.random() >= self.loss:
                 self._delivered_at[link] = self.now
@@ -80,7 +83,7 @@ class Sites:
                         link.remote,
                         sent,
                     )
-        node.outbox.clear()
+        self.ends[i].outbox.clear()
 
     def run(self):
         while self._queue:
@@ -89,7 +92,7 @@ class Sites:
             action(*arguments)
 
     def held(self, i):
-        return {entry.agent: profile for entry, profile in self.nodes[i].profiles.items()}
+        return {entry.agent: profile for entry, profile in self.nodes[i].texts.items()}
 
 
 def _liar(sites):
@@ -102,12 +105,12 @@ def _liar(sites):
         if lie == "raving":
             at = rng.randrange(len(data))
             return data[:at] + rng.randbytes(1) + data[at + 1 :]
-        if isinstance(message, wire.Extract):
+        if isinstance(message, wire.Piece):
             return data
         entries = [entry for entry in sites.nodes[0].listing if entry.agent == 0]
         if lie != "settled alone":
             entries += [entry_of(i, 2**60, forged) for i in sites.peers.graph if i]
-            extract = wire.Extract(message.run, 0, entries[-1].digest, 0, forged)
+            extract = wire.Piece(message.run, 0, 0, 0.0, 0, forged, entries[-1].digest)
             if rng.random() < 0.5:
                 return wire.encode(extract)
         listing = b"".join(gather._ENTRY.pack(*entry) for entry in entries)

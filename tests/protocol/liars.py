@@ -82,7 +82,7 @@ class Liar(Node):
         super().__init__(world, [agent])
         engine = world.engine(world.peers, world.peers.graph, [agent])
         self._script = Script(world.peers, engine, agent, lie, world.rng)
-        self._links = plan_links(world.peers, [agent], engine.width)
+        self._links = plan_links(world.peers, [agent])
 
     def speak(self):
         world = self.world

@@ -16,8 +16,8 @@ from pathlib import Path
 import numpy as np
 
 from p2p_agent.algorithms.neighborhood import metropolis
-from p2p_agent.engine import Engine
 from p2p_agent.files.toml import validate
+from p2p_agent.node.engines import make_engine
 from p2p_agent.protocol.events import Outcome
 from p2p_agent.settings.peers import Peers
 from tests.protocol.agreeing import agreeing
@@ -73,7 +73,7 @@ def make_world(seed, rounds, verbose=False, lies=(), forgers=0, complete=0, **ne
     }
     groups = [[i for i in range(n) if hosts[i] == host] for host in sorted(set(hosts))]
     peers = validate(Peers, content, Path("simulated"))
-    engine = Toy if seed % REAL_EVERY else Engine
+    engine = Toy if seed % REAL_EVERY else make_engine
     world = World(peers, groups[: len(groups) - len(lies)], seed, engine, verbose)
     for agent, lie in enumerate(lies, n - len(lies)):
         liar = world.host[agent] = Liar(world, agent, lie)

@@ -1,7 +1,7 @@
 import pytest
 
 from p2p_agent.protocol import wire
-from p2p_agent.protocol.gather import SETTLED, Agreement
+from p2p_agent.protocol.gather import SETTLED, Gather
 from tests.protocol.agreeing import FAULTS, Sites, agreeing
 
 
@@ -13,24 +13,24 @@ def test_all_nodes_settle_on_the_same_profiles(fault):
 
 
 def without_confirming(monkeypatch):
-    deepen = Agreement._deepen
+    deepen = Gather._deepen
 
     def hasty(self, now):
         deepen(self, now)
         self.depth = SETTLED if self.depth >= 0 else self.depth
 
-    monkeypatch.setattr(Agreement, "_deepen", hasty)
+    monkeypatch.setattr(Gather, "_deepen", hasty)
 
 
 def without_first_hand(monkeypatch):
-    monkeypatch.setattr(Agreement, "_may_speak_for", lambda *_: True)
+    monkeypatch.setattr(Gather, "_may_speak_for", lambda *_: True)
 
 
 def without_doubt(monkeypatch):
     def any_offer(self, _now):
         return next((o.listing for o in self._neighbors.values() if o.depth == SETTLED), ())
 
-    monkeypatch.setattr(Agreement, "_outcome_elsewhere", any_offer)
+    monkeypatch.setattr(Gather, "_outcome_elsewhere", any_offer)
 
 
 @pytest.mark.parametrize(
@@ -64,7 +64,7 @@ def test_an_unsound_message_is_counted_and_changes_nothing(change, key, reason):
     sites = Sites(0, True, False)
     for i in (0, 1):
         sites.boot(i)
-    sites.nodes[0].tick(0)
-    data = next(data for (link,), data in sites.nodes[0].outbox if link.remote == 1)
+    sites.nodes[0].tick(0, 0)
+    data = next(data for (link,), data in sites.ends[0].outbox if link.remote == 1)
     sites.nodes[1].receive(1, [(key, wire.encode(wire.decode(data)._replace(**change)))], 0)
-    assert sites.nodes[1].dropped == {reason: 1} and not sites.nodes[1].outbox
+    assert sites.ends[1].dropped.counts == {reason: 1} and not sites.ends[1].outbox

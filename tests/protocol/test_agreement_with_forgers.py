@@ -21,13 +21,13 @@ def forger(sites, liar, lie):
     tale_for = {to: rng.choice(TALES[: rng.randint(2, 3)]) for to in sites.peers.graph}
 
     def tamper(data, to):
-        if isinstance(message := wire.decode(data), wire.Extract):
+        if isinstance(message := wire.decode(data), wire.Piece):
             return data
         tale = rng.choice(TALES) if lie == "fickle" else tale_for[to]
         about = {"hearsay": sites.peers.graph, "settled": sites.peers.graph, "unconfirmed": []}
         forged = {i: entry_of(i, 2**60, tale) for i in about.get(lie, [liar])}
         if forged and lie != "empty promise" and rng.random() < 0.5:
-            return wire.encode(wire.Extract(message.run, liar, forged[liar].digest, 0, tale))
+            return wire.encode(wire.Piece(message.run, liar, 0, 0.0, 0, tale, forged[liar].digest))
         entries = {entry.agent: entry for entry in sites.nodes[liar].listing} | forged
         listing = b"".join(gather._ENTRY.pack(*entries[i]) for i in sorted(entries))
         depth = {"settled": SETTLED, "unconfirmed": 0}.get(lie, message.depth)

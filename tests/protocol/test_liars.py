@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from p2p_agent.protocol import leaps, trust
-from p2p_agent.protocol.barrier import Barrier
 from p2p_agent.protocol.events import Outcome
+from p2p_agent.protocol.trust import Trust
+from p2p_agent.protocol.wary import Wary
 from tests.protocol import schedules
 from tests.protocol.liars import LIES
 from tests.protocol.test_messages import barrier_of
@@ -48,15 +48,15 @@ def test_control_without_forgers_one_liar_does_harm(monkeypatch, lie, complaint)
 def test_a_leap_stays_among_each_agents_honest_neighbors_and_itself(forged):
     own = np.zeros((3, 1))
     told = {j: np.array([z]) for j, z in {5: 1.0, 6: 2.0, 7: forged}.items()}
-    leaps.adopt(own, [[5, 6, 7], [6, 7], [7]], told, forgers=1)
+    Wary(barrier_of(0).neighbors, 1, 0).adopt(own, [[5, 6, 7], [6, 7], [7]], told)
     assert own.ravel().tolist() == ([2, 2, 2] if forged > 0 else [1, 0, 0.5])
 
 
 def test_control_a_leap_to_one_neighbors_values_is_noticed(monkeypatch):
-    def adopt(own, _, told, __):
+    def adopt(self, own, _, told):
         own[:] = told[max(told)]
 
-    monkeypatch.setattr(leaps, "adopt", adopt)
+    monkeypatch.setattr(Wary, "adopt", adopt)
     with pytest.raises(AssertionError, match="a leap took forged values"):
         for seed in range(1, 50):
             schedules.lying(seed, lies=["ahead"])
@@ -84,11 +84,11 @@ def test_the_neighbors_of_one_that_sends_no_values_wait_for_it_together_and_ever
 
 
 def test_a_neighbor_that_spends_all_its_credit_in_each_round_gets_no_more():
-    link, now, step_s, silence_s = barrier_of(0).links[0], 0.0, 0.02, 10
-    waits = trust.Patience([link], 9, silence_s, now, lambda *_: None)
+    neighbors, now, step_s, silence_s = barrier_of(0).neighbors, 0.0, 0.02, 10
+    waits, (link,) = Wary(neighbors, 9, now), neighbors.links
     for _ in range(1000):
         now += step_s
-        waits.earn(now)
+        waits.stepped(now)
         waits.reinstate(link)  # as when its values keep pace
         while not waits.wait_for([link], now):
             now += 0.07
@@ -113,11 +113,9 @@ def test_an_honest_node_that_is_late_at_the_end_still_finishes(step_s, on_silenc
     assert core.skipped and (core.barrier.outcome, core.lost) == (Outcome.FINISHED, [])
 
 
-@pytest.mark.parametrize(
-    ("owner", "defence"), [(trust.Patience, "last_call"), (Barrier, "_may_leave")]
-)
-def test_control_it_takes_those_that_have_finished_for_lost(monkeypatch, owner, defence):
-    monkeypatch.setattr(owner, defence, lambda *_: False)
+@pytest.mark.parametrize("defence", ["ended", "may_leave"])
+def test_control_it_takes_those_that_have_finished_for_lost(monkeypatch, defence):
+    monkeypatch.setattr(Wary, defence, getattr(Trust, defence))
     with pytest.raises(AssertionError, match="a healthy neighbor was dropped"):
         for step_s in SLOW_STEPS_S:
             with_a_slow_node(step_s, "continue")

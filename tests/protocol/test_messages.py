@@ -12,6 +12,8 @@ from p2p_agent.files.toml import validate
 from p2p_agent.protocol import wire
 from p2p_agent.protocol.barrier import Barrier
 from p2p_agent.protocol.events import Outcome
+from p2p_agent.protocol.neighbors import Neighbors
+from p2p_agent.protocol.trust import Trust
 from p2p_agent.settings.peers import Peers
 
 ROWS = wire.pack_floats(np.ones(3))
@@ -25,7 +27,7 @@ def barrier_of(agent, **changes):
         "peers": [{"id": i, "address": f"ipc://{i}", "neighbors": [1 - i]} for i in (0, 1)],
     }
     peers = validate(Peers, content | changes, Path("peers.toml"))
-    return Barrier(peers, [agent], 3, peers.terms, [0], now=0)
+    return Barrier(Neighbors(peers, [agent], 0), Trust(), 3, peers.terms, [0], now=0)
 
 
 def exchange(*barriers):

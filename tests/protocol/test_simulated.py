@@ -4,6 +4,7 @@ from p2p_agent.node import checkpoints
 from p2p_agent.protocol.barrier import Barrier
 from p2p_agent.protocol.dispatch import Dispatch
 from p2p_agent.protocol.meeting import Meeting
+from p2p_agent.protocol.neighbors import Neighbors
 from tests.protocol import schedules
 
 
@@ -27,7 +28,7 @@ def without_requests(monkeypatch):
 
 
 def without_dropping(monkeypatch):
-    monkeypatch.setattr(Barrier, "_lose", lambda *_: None)
+    monkeypatch.setattr(Neighbors, "is_silent", lambda *_: False)
 
 
 def without_agreeing(monkeypatch):
@@ -51,7 +52,7 @@ def going_back_to_any_checkpoint(monkeypatch):
 
 
 def without_pieces(monkeypatch):
-    monkeypatch.setattr(Dispatch, "_send", lambda d, to, _, data, *__: d.outbox.append((to, data)))
+    monkeypatch.setattr("tests.protocol.world.Neighbors", lambda *a, early: Neighbors(*a))
 
 
 def answering_every_request(monkeypatch):

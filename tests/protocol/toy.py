@@ -12,7 +12,7 @@ class Toy:
 
     dimension = width = 2
     recipe = ""
-    problem = SimpleNamespace(data=None)
+    problem = SimpleNamespace(data=None, conclude=lambda x: (_ for _ in ()))
 
     def __init__(self, settings, graph, agents):
         self.agents, self.faults, self._graph = agents, {}, graph
@@ -20,7 +20,9 @@ class Toy:
         row_of = {agent: row for row, agent in enumerate([*agents, *others])}
         values = np.zeros((len(row_of), self.width))
         self.x = values[: len(agents)]
-        self.neighborhood = SimpleNamespace(row_of=row_of, values=values, own=self.x, private={})
+        self.neighborhood = SimpleNamespace(
+            row_of=row_of, values=values, own=self.x, row=lambda _, j: row_of[j]
+        )
         self._weights = {}
 
     def step(self, t):

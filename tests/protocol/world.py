@@ -12,6 +12,7 @@ from p2p_agent.node import checkpoints
 from p2p_agent.node.core import Core
 from p2p_agent.protocol import wire
 from p2p_agent.protocol.events import Outcome
+from p2p_agent.protocol.neighbors import Neighbors
 
 MAX_SECONDS = 300
 
@@ -32,9 +33,9 @@ class Node:
         engine = world.engine(world.peers, world.peers.graph, self.agents)
         since = checkpoints.whole_since(held[-1], self.read(held[-1])) if held else 0
         starts = checkpoints.usable_starts(held, world.peers.checkpoint_interval, since)
-        self.core = Core(world.peers, engine, starts, world.now)
-        if world.piece_bytes:
-            self.core.barrier._dispatch._piece_bytes = world.piece_bytes
+        neighbors = Neighbors(world.peers, self.agents, world.now, early=bool(world.piece_bytes))
+        neighbors.piece_bytes = world.piece_bytes or neighbors.piece_bytes
+        self.core = Core(neighbors, engine, starts, world.now)
         self.down = self.busy = False
         self.later(world.rng.random() * self.core.barrier.tick_s, self.tick)
 
@@ -115,7 +116,7 @@ class Node:
             self.begin(barrier.meeting.choice)
         if not barrier.missing or barrier.leaders or core.interrupted:
             self.advance()
-        if barrier.started and not (core.stepped or self.busy or barrier.outcome):
+        if core.step_due and not self.busy:
             self.busy = True
             self.later(world.gradient_time(), self.stepped)
         if barrier.outbox:
@@ -141,7 +142,7 @@ class Node:
             rows = link.inbox[t].reshape(len(link.receives), -1).tolist()
             for agent, row in zip(link.receives, rows, strict=True):
                 assert row in world.posted[agent, t], "mixed what was not sent"
-        if core.advance(world.now):
+        if core.advance(world.now) and t < world.peers.rounds:
             assert barrier.round > t and is_sound(core.engine.neighborhood.own.ravel())
             self.gap = gap if ready else barrier.round - 1
             if not ready:

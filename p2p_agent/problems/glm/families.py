@@ -123,7 +123,7 @@ class Poisson(Family, name="poisson"):
     def loss(self, scores: Floats, labels: Floats) -> Floats:
         rise = self.mean(scores) * (1 + np.maximum(scores - self._TOP, 0))
         logarithms: Floats = np.log(np.abs(labels) + (labels == 0))
-        return rise - labels + labels * (logarithms - scores)
+        return np.asarray(rise - labels + labels * (logarithms - scores))
 
     def mean(self, scores: Floats) -> Floats:
         return np.exp(np.minimum(scores, self._TOP))

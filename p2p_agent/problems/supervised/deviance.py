@@ -93,7 +93,7 @@ class OfNumbers(Deviance):
     def _measure(self, outputs: Floats, labels: Floats, reviews: float) -> tuple[Floats, ...]:
         means, labels = self._standardize(outputs, labels[:, None])
         self._residuals, self._weight = (labels - means)[:, 0], reviews
-        return self._residuals**2, 1.0 * ((means * labels)[:, 0] < 0), means, labels
+        return self._residuals**2, ((means * labels)[:, 0] < 0).astype(float), means, labels
 
     def _misfit(self, t: int, loss: Floats, agreement: Floats) -> Bools:
         _, _, wrong, _, said, _ = self._means.T

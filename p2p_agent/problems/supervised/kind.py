@@ -11,9 +11,9 @@ from p2p_agent.data.settings import OWN, DataSettings, Task
 from p2p_agent.errors import InputError
 from p2p_agent.files.schema import NonNegative
 from p2p_agent.graphs.distances import Graph
-from p2p_agent.problems.kind import IdleKey, Kind, Profiles, Resolved
+from p2p_agent.problems.kind import IdleKey, Kind, Resolved
 from p2p_agent.problems.objective import SHARED, Condition, Objective, Run
-from p2p_agent.problems.oracle import Block
+from p2p_agent.problems.oracle import Block, Texts
 
 _PARTITION_OF = {"partition_column": "column", "concentration": "dirichlet"}
 
@@ -54,7 +54,7 @@ class RowsKind(DataSettings, Kind):
         if pinned and not self.categorical:
             yield pinned, "problem.pinned", "categories", "without problem.categorical"
 
-    def profiles(self, block: Block, unagreed: bool) -> Profiles:
+    def profiles(self, block: Block, unagreed: bool) -> Texts:
         older = self.outliers == "keep" and self.weighting == "equal"  # these did without a count
         settled = (self.pinned or unagreed) if older else (self.pinned and self.pinned.rows)
         if self.partition != "files" or len(block.agents) == len(block.graph) or settled:
@@ -64,7 +64,7 @@ class RowsKind(DataSettings, Kind):
         return own_profiles(self, self.task, block.agents, block.seed)
 
     def agreed(
-        self, told: Profiles, own: Profiles, block: Block, names: Mapping[int, str], forgers: int
+        self, told: Texts, own: Texts, block: Block, names: Mapping[int, str], forgers: int
     ) -> tuple[Self, list[str]]:
         from p2p_agent.data.sites.agreement import join
 
