@@ -1,4 +1,4 @@
-"""The paper's experiments at full size. `pytest -s` prints the figures of docs/paper.md."""
+"""The paper's experiments at full size. `pytest -s` prints docs/measurements/paper.md's table."""
 
 import json
 

@@ -1,4 +1,4 @@
-"""The traffic model of docs/deploy.md against real nodes, and the estimate that rests on it."""
+"""The model of docs/measurements/traffic.md against real nodes, and the estimate from it."""
 
 import numpy as np
 import pytest
@@ -35,6 +35,6 @@ def test_the_estimate_for_10_000_agents_follows_from_the_real_placement():
     groups = place(network, 100)
     peers = network.peers(groups, [f"ipc://{group[0]}" for group in groups])
     messages, sizes = np.array([_plan(peers, group, 784) for group in groups]).T
-    manual = (ROOT / "docs/deploy.md").read_text()
+    manual = (ROOT / "docs/measurements/traffic.md").read_text()
     for name, reduce in [("the average host", np.mean), ("the busiest host", np.max)]:
         assert f"| {name} | {reduce(messages):.1f} | {reduce(sizes) / 1000:.0f} kB |" in manual

@@ -1,4 +1,4 @@
-"""Each attack does what `docs/attacks.md` says, to its victims only."""
+"""Each attack does what `docs/reference/attacks.md` says, to its victims only."""
 
 import numpy as np
 import pytest

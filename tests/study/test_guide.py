@@ -3,13 +3,11 @@
 import re
 from pathlib import Path
 
-import pytest
-
 import orchestrator
 from tests.harness import ROOT
 from tests.study.test_compare import rows
 
-SECTIONS = (ROOT / "docs" / "guide.md").read_text().split("\n## ")[1:]
+OPENING, *SECTIONS = (ROOT / "docs" / "guide.md").read_text().split("\n## ")
 
 
 def blocks(text, language):
@@ -19,6 +17,12 @@ def blocks(text, language):
 def follow(section, cli):
     lines = "".join(blocks(section, "sh")).replace("\\\n", "").splitlines()
     return "".join(cli(line.removeprefix("p2p-orchestrator ")) for line in lines)
+
+
+def test_the_guide_has_no_command_outside_its_tested_walks():
+    assert len(SECTIONS) == 5  # four are followed here, and one in tests/neural
+    assert blocks(OPENING, "sh") == []
+    assert not re.search(r"`p2p-\w+ ", "".join([OPENING, *SECTIONS]))
 
 
 def test_what_the_guide_quotes_is_in_the_examples():
@@ -36,7 +40,6 @@ def test_what_the_guide_quotes_is_in_the_examples():
         assert [quote for quote in quotes if quote not in shipped] == []
 
 
-@pytest.mark.slow
 def test_from_a_table_with_sites_to_a_model(cli, caplog):
     printed = follow(SECTIONS[0], cli) + caplog.text
     assert all(quote in Path("topology.toml").read_text() for quote in blocks(SECTIONS[0], "toml"))
@@ -63,11 +66,12 @@ def test_from_stations_and_readings_to_a_field(cli):
     assert '"sensor": "Larch"' in Path("valley.html").read_text()
 
 
-@pytest.mark.slow
 def test_an_attacked_run(cli):
     printed = " ".join(follow(SECTIONS[3], cli).split())
     assert "because of: algorithm, schedules, share." in printed
-    assert orchestrator.load("defended").summary["final"]["accuracy_mean"] > 0.83
+    defended = orchestrator.load("defended").summary
+    assert defended["final"]["accuracy_mean"] > 0.83
+    assert defended["suspects"] == defended["attacked"] != []
     assert orchestrator.load("undefended").summary["final"]["accuracy_mean"] < 0.5
     assert len(rows("runs/compare-pumps")) == 20
     assert Path("runs/compare-pumps/heatmap.svg").exists()
