@@ -124,9 +124,11 @@ class Gather:
 
     def _on_holdings(self, link: Link, message: Holdings, now: float) -> bool:
         """Return whether the neighbor should hear from us at once."""
+        if message.topic != self._topic:
+            return False
         other, listing = self._neighbors[link], self._parse(message)
         if self.settled and (message.depth == SETTLED or now - other.answered_at < 0.005):
-            return None
+            return False
         size = min(self._node.piece_bytes, pieces.PIECE_BYTES // 2)
         for wanted, offset in _WANT.iter_unpack(message.wants):
             first = Piece(self.run, link.local, 0, 0.0, offset, b"", wanted)

@@ -52,19 +52,12 @@ class Mesh:
     """If it opens before the size of the values is known, call `widen` once it is."""
 
     def __init__(
-        self,
-        context: Context,
-        neighbors: Neighbors,
-        width: int,
-        key: Key | None,
-        listen: str | None,
+        self, context: Context, neighbors: Neighbors, key: Key | None, listen: str | None
     ) -> None:
         self._neighbors, peers, links = neighbors, neighbors.peers, neighbors.links
         stations = {link.local for link in links} or {neighbors.agents[0]}
-        if listen is not None:
-            check_listen(listen, peers.keyed or peers.insecure)
-            if len(stations) > 1:
-                raise InputError("--listen: these agents have several addresses in the peers file")
+        if listen is not None and len(stations) > 1:
+            raise InputError("--listen: these agents have several addresses in the peers file")
         addresses = {station: listen or peers.by_id[station].address for station in stations}
         rows = max((max(len(link.receives), len(link.sends)) for link in links), default=0)
         self._rows, longest = rows, rows * neighbors.agent_bytes or PIECE_BYTES
