@@ -1,8 +1,12 @@
 """Putting other people's words in a message."""
 
 import json
+import math
+import re
 import zlib
 from collections.abc import Iterable, Sequence
+
+_FORMULA = re.compile(r"\s*(?:[=@]|[+-](?![0-9.,' ]*(?:[eE][+-]?[0-9]+)?%?\Z))")
 
 
 def printable(text: str) -> str:
@@ -37,3 +41,12 @@ def listing(words: Sequence[str | int], most: int = 12) -> str:
     """A TOML array for a message."""
     shown = [json.dumps(word, ensure_ascii=False)[:60] for word in words[:most]]
     return f"[{', '.join(shown + ['...'] * (len(words) > most))}]"
+
+
+def inert(value: object) -> object:
+    """An apostrophe keeps a spreadsheet from running text as a formula. Numbers need none."""
+    if not isinstance(value, str):
+        return None if isinstance(value, float) and math.isnan(value) else value
+    if "\r" in value:  # the writer might leave it unquoted
+        value = value.replace("\r\n", "\n").replace("\r", "\n")
+    return f"'{value}" if _FORMULA.match(value) else value

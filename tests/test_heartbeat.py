@@ -1,6 +1,6 @@
 import threading
 
-from p2p_agent.node.heartbeat import heartbeat
+from p2p_agent.node.process import heartbeat
 
 
 def test_it_beats_through_errors_while_the_block_lasts_and_no_longer():

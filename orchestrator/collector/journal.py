@@ -1,17 +1,21 @@
-"""The run folder's two files that only grow: `events.jsonl` and `metrics.csv`."""
+"""The run folder's files that only grow: `events.jsonl`, `metrics.csv` and `warnings.txt`."""
 
 import json
 import math
 import os
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from orchestrator.metrics import NAMES
+from p2p_agent.files.results import writing
+from p2p_agent.input_warnings import MAX_WARNINGS
+from p2p_agent.quoting import printable
 
 COLUMNS = ("round", "seconds", "agents", *NAMES, "norm_median", "norm_max", "threshold_median")
 MAX_EVENTS = 100_000
+_WARNINGS = "warnings.txt"
 
 
 def _last_line(path: Path) -> str:
@@ -57,3 +61,16 @@ class Journal:
                 with path.open("a") as file:
                     file.write("\n".join(lines) + "\n")
                 lines.clear()
+
+
+def kept_warnings(folder: Path) -> list[str]:
+    path = folder / _WARNINGS
+    return path.read_text("utf-8", "replace").splitlines() if path.exists() else []
+
+
+def keep_warnings(folder: Path, texts: Iterable[str]) -> None:
+    known = kept_warnings(folder)
+    news = [text for text in dict.fromkeys(map(printable, texts)) if text not in known]
+    if news := news[: max(0, MAX_WARNINGS - len(known))]:
+        with writing(folder), (folder / _WARNINGS).open("a", encoding="utf-8") as file:
+            file.writelines(f"{text}\n" for text in news)

@@ -7,10 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from orchestrator.collector.history import History
-from orchestrator.collector.journal import Journal
+from orchestrator.collector.journal import Journal, keep_warnings
 from orchestrator.collector.roster import NodeRecord, Roster
 from orchestrator.collector.samples import Cut, Samples
-from orchestrator.collector.warnings import keep_warnings
 from orchestrator.folder import node_files
 from orchestrator.metrics import Evaluation, Evaluator
 from p2p_agent import input_warnings

@@ -15,7 +15,7 @@ from orchestrator.metrics import Evaluator
 from orchestrator.topology.paths import store_peers
 from p2p_agent.files.atomic import replacing
 from p2p_agent.files.results import write_results, writing
-from p2p_agent.node.heartbeat import heartbeat
+from p2p_agent.node.process import heartbeat
 from p2p_agent.settings.peers import Peers
 from p2p_agent.transport.inlet import Inlet
 from p2p_agent.transport.keys import Key

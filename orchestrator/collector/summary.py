@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from orchestrator.collector.journal import kept_warnings
 from orchestrator.collector.reports import Reports
 from orchestrator.collector.roster import NodeRecord, under_way
-from orchestrator.collector.warnings import kept_warnings
 from p2p_agent.arrays import Floats, Ints
-from p2p_agent.data import tallies
-from p2p_agent.graphs.distances import hops_from
+from p2p_agent.data.dataset import tallied
+from p2p_agent.graphs.distances import parts_of
 from p2p_agent.protocol.events import Outcome
 
 _MAX_DEATHS_TOLD = 3
@@ -83,9 +83,9 @@ def summarize(
         "stopped_by_silence": Outcome.STOPPED in words and verdict is None,
         "lost": sorted(lost),
         "alone": sorted(alone),
-        "parts": _parts({i: [j for j in graph[i] if j in finished] for i in finished}),
+        "parts": len(parts_of({i: finished.intersection(graph[i]) for i in finished})),
         "names": {str(agent): name for agent, name in peers.names.items()},
-        "rows": tallies.rows(data, peers.names) if data else [],
+        "rows": tallied(data, peers.names) if data else [],
         "warnings": kept_warnings(reports.folder),
         "attacked": reports.evaluator.attacked,
         "suspects": suspects,
@@ -114,14 +114,6 @@ def summarize(
         deaths = [node.death for node in nodes if node.death]
         summary["reason"] = "; ".join(["no agent finished", *deaths[:_MAX_DEATHS_TOLD]])
     return summary, final
-
-
-def _parts(graph: dict[int, list[int]]) -> int:
-    """Into how many pieces the agents that finished have fallen."""
-    parts, rest = 0, set(graph)
-    while rest:
-        parts, rest = parts + 1, rest.difference(hops_from(graph, [min(rest)]))
-    return parts
 
 
 def _dropped(reports: Reports) -> dict[str, int]:

@@ -12,10 +12,9 @@ from orchestrator.collector.reports import Reports
 from orchestrator.collector.roster import NodeRecord
 from p2p_agent.arrays import Floats, Ints
 from p2p_agent.errors import InputError
-from p2p_agent.graphs.distances import hops_from
+from p2p_agent.graphs.distances import parts_of
 from p2p_agent.problems.catalog import parse_model
-from p2p_agent.problems.consensus import consensus
-from p2p_agent.problems.model import Model
+from p2p_agent.problems.model import Model, consensus
 
 _SAME = 1.01  # noise moves a run that starts at the optimum by about this factor
 
@@ -53,26 +52,16 @@ def _choose(
 ) -> tuple[Floats, str] | None:
     """One agent can make a run count as diverged, but need not cost the others their model."""
     finished = {i for i in ids.tolist() if reports.roster.of[i].has_result}
-    if not (inside := np.isin(ids, _largest_part(reports, finished))).any():
+    graph, of = reports.peers.graph, reports.roster.of
+    # Where the network has split, each part has learned a model of its own.
+    parts = parts_of({i: finished.intersection(graph[i]).difference(of[i].lost) for i in finished})
+    if not (inside := np.isin(ids, max(parts, key=len, default=[]))).any():
         return None
     x, whose = consensus(ids[inside], iterates[inside], suspects)
     optimum = reports.evaluator.optimum
     error = 0.0 if optimum is None else float(np.linalg.norm(x - optimum))
     sound = np.isfinite(x).all() and not reports.evaluator.blew_up({"error_max": error}, x[None])
     return (x, whose) if sound else None
-
-
-def _largest_part(reports: Reports, finished: set[int]) -> list[int]:
-    """Where the network has split, each part has learned a model of its own."""
-    graph = {
-        i: finished.intersection(reports.peers.graph[i]).difference(reports.roster.of[i].lost)
-        for i in finished
-    }
-    largest: list[int] = []
-    while len(finished) > len(largest):
-        part = hops_from(graph, [min(finished)])
-        largest, finished = max(largest, [*part], key=len), finished.difference(part)
-    return largest
 
 
 def _as_told(reports: Reports, x: Floats, origin: str) -> Model | None:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import click
 
-from orchestrator.commands._shared import options
+from orchestrator.commands import _options as options
 from orchestrator.experiments.theorem import Findings, examine, percent
 from orchestrator.topology.network import Network, blaming, load_network
 from p2p_agent.algorithms.breakdown import PER_FORGER, denser_graph

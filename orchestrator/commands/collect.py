@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from orchestrator.commands._shared import options, views
+from orchestrator.commands import _options as options
 from orchestrator.folder import check_unused, load, new_folder
 from orchestrator.metrics import Evaluator
 from orchestrator.runs.outcome_text import describe, exit_code
@@ -30,7 +30,7 @@ _REPORT = "report.html"
 @click.option("--key", "key_file", type=options.PATH, metavar="FILE", help="The collector's key.")
 @click.option("--resume", is_flag=True, help="Add to --out if it holds this run already.")
 @click.option("--report", "with_report", is_flag=True, help="Leave report.html in the run folder.")
-@views.web
+@options.web
 @click.option(
     "--keep-page",
     is_flag=True,
@@ -60,7 +60,7 @@ def command(
         _check_same_run(read_peers(out / "peers.toml"), peers, out)
     elif out is not None:
         check_unused(out)
-    shown = views.views(web)
+    shown = options.views(web)
     with blaming(peers_file):
         objective = peers.problem.remote_objective(
             peers, peers.graph, lambda text: click.echo(printable(text), err=True)

@@ -9,7 +9,7 @@ from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 from rich.text import Text
 
-from orchestrator.commands._shared import options
+from orchestrator.commands import _options as options
 from orchestrator.experiments import pool
 from orchestrator.experiments.heatmap import heatmap
 from orchestrator.experiments.plan import MAX_CELLS, Cell, Choices, parse_sweep, plan

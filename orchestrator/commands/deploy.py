@@ -7,7 +7,7 @@ from pathlib import Path
 
 import click
 
-from orchestrator.commands._shared import options
+from orchestrator.commands import _options as options
 from orchestrator.launchers import host_list
 from orchestrator.launchers.compose import write_project
 from orchestrator.launchers.compose_setup import RUN, prepare

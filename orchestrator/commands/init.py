@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from orchestrator.commands._shared import options
+from orchestrator.commands import _options as options
 from orchestrator.init.examples import example, examples
 from p2p_agent.errors import InputError
 from p2p_agent.quoting import printable

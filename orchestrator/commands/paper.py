@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from orchestrator.commands._shared import options, views
+from orchestrator.commands import _options as options
 from orchestrator.folder import load
 from orchestrator.init.examples import example
 from orchestrator.runs import starting
@@ -84,7 +84,7 @@ def _complete(source: Path, changes: Mapping[str, Any], folder: Path, nodes: int
         if not exit_code(load(folder)):
             click.echo("kept from before")
             return
-    setting = starting.Setting(views=views.views(None), say=click.echo)
+    setting = starting.Setting(views=options.views(None), say=click.echo)
     if (folder / "peers.toml").exists():
         result = starting.resume(folder, None, setting)
     else:

@@ -1,21 +1,18 @@
 import csv
 import io
-import math
 import os
-import re
 import sys
 from pathlib import Path
 from typing import IO
 
 import click
 
-from orchestrator.commands._shared import options
+from orchestrator.commands import _options as options
 from p2p_agent.errors import InputError
 from p2p_agent.files.atomic import replacing
 from p2p_agent.problems.catalog import load_model
 from p2p_agent.problems.model import Columns
-
-_FORMULA = re.compile(r"\s*(?:[=@]|[+-](?![0-9.,' ]*(?:[eE][+-]?[0-9]+)?%?\Z))")
+from p2p_agent.quoting import inert
 
 
 @click.command("predict")
@@ -57,15 +54,6 @@ def _stream(columns: Columns, out: Path | None) -> None:
 def _write(columns: Columns, file: IO[bytes]) -> None:
     text = io.TextIOWrapper(file, "utf-8", "replace", newline="")
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(_cell(name) for name, _ in columns)
-    writer.writerows(zip(*(map(_cell, cells) for _, cells in columns), strict=True))
+    writer.writerow(inert(name) for name, _ in columns)
+    writer.writerows(zip(*(map(inert, cells) for _, cells in columns), strict=True))
     text.detach()
-
-
-def _cell(value: object) -> object:
-    """An apostrophe keeps a spreadsheet from running text as a formula. Numbers need none."""
-    if not isinstance(value, str):
-        return None if isinstance(value, float) and math.isnan(value) else value
-    if "\r" in value:  # the writer might leave it unquoted
-        value = value.replace("\r\n", "\n").replace("\r", "\n")
-    return f"'{value}" if _FORMULA.match(value) else value

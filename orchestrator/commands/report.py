@@ -2,7 +2,7 @@ from pathlib import Path
 
 import click
 
-from orchestrator.commands._shared import options
+from orchestrator.commands import _options as options
 from orchestrator.monitor.reading.overlay import read_runs
 from orchestrator.monitor.report import report
 from p2p_agent.errors import InputError

@@ -4,7 +4,7 @@ from time import time
 
 import click
 
-from orchestrator.commands._shared import options, views
+from orchestrator.commands import _options as options
 from orchestrator.runs import starting
 from orchestrator.runs.outcome_text import describe, exit_code, side_by_side
 from orchestrator.topology.file import read_topology
@@ -15,35 +15,25 @@ from p2p_agent.errors import InputError
 @options.topology
 @options.out
 @click.option("--nodes", type=int, metavar="N", help="Processes [default: one an agent, to 32].")
-@options.transport
 @options.rounds
 @options.seed
 @options.assignments
 @click.option("--baselines", is_flag=True, help="Then run the file's [[baselines]], and compare.")
-@views.web
-@options.on
-@options.address
-@click.pass_obj
+@options.placed
 def command(
-    started_at: float,
+    setting: starting.Setting,
     topology: Path,
     out: Path | None,
     nodes: int | None,
-    transport: str | None,
-    rounds: int | None,
-    seed: int | None,
     assignments: tuple[str, ...],
     baselines: bool,
-    web: str | None,
-    on: str,
-    address: str | None,
+    **shorthands: int | None,
 ) -> int:
     """Run a topology file on real processes."""
-    changes = options.changes(assignments, rounds=rounds, seed=seed)
+    changes = options.changes(assignments, **shorthands)
     others = read_topology(topology, changes).baselines if baselines else []
     if baselines and not others:
         raise InputError(f"--baselines: {topology} has no [[baselines]] table")
-    setting = starting.Setting(transport, on, address, views.views(web), click.echo, started_at)
     results = [starting.start(topology, changes, out, nodes, setting)]
     click.echo(describe(results[0]))
     for number, other in enumerate(others, 1):

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from orchestrator.commands._shared import options, views
+from orchestrator.commands import _options as options
 from orchestrator.folder import load
 from orchestrator.monitor.reading.status import read_status
 from orchestrator.monitor.reading.watcher import check_run_folder
@@ -18,13 +18,13 @@ _GIVE_UP_S = 60.0
 
 @click.command("watch")
 @click.argument("folder", metavar="DIR", type=options.PATH)
-@views.web
+@options.web
 def command(folder: Path, web: str | None) -> int:
     """Show a run, live or finished. With --web, serve its page until Ctrl-C."""
     check_run_folder(folder)
     if read_status(folder) is None and web is None:
         raise InputError(f"{folder / 'status.json'}: missing or damaged; try `report` or --web")
-    with views.views(web, own_run=False)(folder) as watcher:
+    with options.views(web, own_run=False)(folder) as watcher:
         while not watcher.status.ended and (web or watcher.status.stale_s < _GIVE_UP_S):
             time.sleep(_POLL_S)
     if not watcher.status.ended:

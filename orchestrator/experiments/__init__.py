@@ -1,5 +1,5 @@
 """What the theory says about a topology, and how the defences fare on it.
 
-check:    spectrum, conditioning -> theorem
+check:    theorem
 compare:  presets -> plan -> pool -> worker -> simulation -> store -> table, heatmap
 """

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from orchestrator.experiments.plan import Cell
 from orchestrator.experiments.simulation import CellResult
 from orchestrator.metrics import NAMES
-from p2p_agent.quoting import printable
+from p2p_agent.quoting import inert, printable
 
 _HEADLINES = {
     "gap_mean_honest": "Honest agents' mean loss above the minimum",
@@ -100,17 +100,16 @@ def as_csv(cells: Sequence[Cell], outcomes: Mapping[str, CellResult], swept: str
     ]
     for cell in cells:
         outcome = outcomes[cell.key]
-        which = [cell.algorithm, cell.attack, *[cell.value] * sweeping, cell.topology.seed]
+        which = [
+            cell.algorithm,
+            cell.attack,
+            *[printable(str(cell.value))] * sweeping,
+            cell.topology.seed,
+        ]
         numbers = [outcome.final.get(name, "") for name in names]
-        lines.append([*which, outcome.status, *numbers, outcome.note, f"cells/{cell.key}.toml"])
+        lines.append(
+            [*which, outcome.status, *numbers, printable(outcome.note), f"cells/{cell.key}.toml"]
+        )
     text = io.StringIO()
-    csv.writer(text).writerows(map(_inert, line) for line in lines)
+    csv.writer(text).writerows(map(inert, line) for line in lines)
     return text.getvalue()
-
-
-def _inert(value: object) -> object:
-    """A spreadsheet would run text that starts like a formula."""
-    if isinstance(value, int | float):
-        return value
-    text = printable(str(value))
-    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text

@@ -5,14 +5,17 @@ from dataclasses import dataclass
 from typing import Literal
 
 import networkx as nx
+import numpy as np
+from scipy.sparse import csr_array
 
-from orchestrator.experiments.spectrum import mixing_matrix, spectral_gap
 from orchestrator.metrics import Evaluator
 from orchestrator.topology.network import Network
 from p2p_agent.algorithms.breakdown import proved_forgers
+from p2p_agent.algorithms.neighborhood import metropolis
 from p2p_agent.algorithms.settings import AnyAlgorithm, ClipVrgSettings, Schedule
 from p2p_agent.attacks.messages import forges
-from p2p_agent.graphs.laplacian import connectivity
+from p2p_agent.graphs.distances import Graph
+from p2p_agent.graphs.spectra import Estimate, connectivity, lanczos
 from p2p_agent.problems.objective import SHARED, Condition, Conditioning
 
 _ROUNDING = 1e-3  # so that 0.667 stands for 2/3
@@ -144,4 +147,23 @@ def _share(attacked: int, agents: int, kappa: float | None) -> Condition:
     return Condition(
         attacked <= most,
         f"{words}; the theorem tolerates less than {percent(1 / (1 + kappa))}, that is {most:,}.",
+    )
+
+
+def mixing_matrix(graph: Graph) -> csr_array:
+    place = {agent: index for index, agent in enumerate(graph)}
+    rows = [metropolis(graph, agent) for agent in graph]
+    weights = np.array([weight for row in rows for weight in row.values()], np.float64)
+    columns = np.array([place[agent] for row in rows for agent in row])
+    return csr_array((weights, columns, np.cumsum([0, *map(len, rows)])), shape=(len(rows),) * 2)
+
+
+def spectral_gap(mixing: csr_array) -> Estimate:
+    """1 - |lambda_2|: the share of the agents' disagreement that each round is sure to remove."""
+    size = mixing.shape[0]
+    return lanczos(
+        lambda x: mixing @ x - x.mean(),
+        size,
+        mixing.nnz + 8 * size,
+        lambda lowest, highest: 1 - max(-lowest, highest),
     )

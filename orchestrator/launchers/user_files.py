@@ -7,11 +7,9 @@ from pathlib import Path
 from typing import TypeVar
 
 from orchestrator.topology.network import code_files
-from p2p_agent.attacks.settings import with_code
 from p2p_agent.data.known import image_files
 from p2p_agent.settings.run import RunSettings
-from p2p_agent.user_code.companions import with_companions
-from p2p_agent.user_code.references import source_file
+from p2p_agent.user_code.references import with_companions
 
 MAX_COPIED_BYTES = 2**30
 S = TypeVar("S", bound=RunSettings)
@@ -48,23 +46,10 @@ class UserFiles:
 
     def relocate(self, settings: S) -> S:
         """The same settings, with those names for paths. They are fit only to be written out."""
-        problem = settings.problem
-        moved = {key: self._reference(reference) for key, reference in problem.code.items()}
-        if self._data:
-            moved |= {key: self._name(Path(path)) for key, path in problem.paths.items()}
-        if problem.start:
-            moved["start"] = self._name(Path(problem.start))
-        attacks = list(settings.attacks)
-        for index, reference, _ in with_code(settings.attacks):
-            attacks[index] = attacks[index].changed(attack=self._reference(reference))
-        return settings.changed(problem=problem.changed(**moved), attacks=attacks)
+        return settings.with_paths(self._name if self._data else str, self._name)
 
     def _name(self, path: Path) -> str:
         return f"files/{path.relative_to(self._root)}"
-
-    def _reference(self, reference: str) -> str:
-        path = source_file(reference)
-        return f"{self._name(path)}:{reference.rpartition(':')[2]}" if path else reference
 
     def _rows(self, agents: Sequence[int]) -> Iterator[Path]:
         for path in self._data.files(agents) if self._data else []:

@@ -6,7 +6,7 @@ from typing import Any
 
 from orchestrator.folder import Result
 from orchestrator.monitor.reading.curves import TITLES
-from p2p_agent.data.tallies import in_words
+from p2p_agent.data.dataset import in_words
 from p2p_agent.graphs.ids import name_agents, name_shortened
 from p2p_agent.problems.catalog import remarks
 from p2p_agent.quoting import printable

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from orchestrator.collector.warnings import keep_warnings, kept_warnings
+from orchestrator.collector.journal import keep_warnings, kept_warnings
 from orchestrator.folder import Result, check_unused, load, new_folder
 from orchestrator.launchers.launcher import Launcher
 from orchestrator.launchers.local import Local
@@ -21,7 +21,7 @@ from p2p_agent import input_warnings
 from p2p_agent.errors import InputError
 from p2p_agent.files.results import holding
 from p2p_agent.node.checkpoints import steps_of
-from p2p_agent.node.memory import check_memory
+from p2p_agent.node.engines import check_memory
 from p2p_agent.problems.oracle import Block
 from p2p_agent.settings.peers import Peers
 

@@ -7,22 +7,20 @@ import json
 import os
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
 from orchestrator.topology.network import write_peers
-from p2p_agent.data.settings import AGENT, KNOWN_NAMES, OWN, SENSOR
+from p2p_agent.data.settings import AGENT, SENSOR
 from p2p_agent.files.atomic import replacing
 from p2p_agent.files.schema import Schema
 from p2p_agent.files.toml import beside_file, read_toml
 from p2p_agent.quoting import printable
 from p2p_agent.settings.peers import Peers, read_peers
-from p2p_agent.user_code.references import source_file
 
 T = TypeVar("T", bound=Schema)
 
-_FILE_KEYS = ("data", "test_data", "start")
-_CODE_KEYS = ("oracle", "attack", "model", "loss", "dataset", "test_dataset")
 _MAX_DEPTH = 3  # of a run folder in its project, as in runs/NAME/baseline-1-dsgd
 
 
@@ -33,7 +31,8 @@ def seen_from(folder: Path, path: Path) -> Path:
 
 
 def store_peers(folder: Path, peers: Peers) -> None:
-    write_peers(folder / "peers.toml", _with_paths(peers, lambda path: seen_from(folder, path)))
+    near = partial(seen_from, folder)
+    write_peers(folder / "peers.toml", peers.with_paths(near, near))
     with replacing(folder / "origin.json") as file:
         file.write(json.dumps({"format": 1, "folder": str(folder.resolve())}).encode())
 
@@ -57,7 +56,7 @@ def stored_peers(folder: Path, say: Callable[[str], object]) -> Peers:
             say(printable(f"There is no {usual}; using {found}."))
         return found
 
-    return _with_paths(_as_written(peers, folder / "peers.toml"), find)
+    return _as_written(peers, folder / "peers.toml").with_paths(find, find)
 
 
 def _places(path: Path, here: Path, origin: Path | None) -> list[Path]:
@@ -73,22 +72,10 @@ def _places(path: Path, here: Path, origin: Path | None) -> list[Path]:
 def _as_written(peers: Peers, path: Path) -> Peers:
     """With the file's own paths again, which reading has made absolute."""
     content, _ = read_toml(path)
+    names = {*peers.problem.paths, *peers.problem.code, "start", "attack"}
 
     def written(table: T, keys: dict[str, Any]) -> T:
-        return table.changed(**{k: keys[k] for k in keys.keys() & {*_FILE_KEYS, *_CODE_KEYS}})
+        return table.changed(**{k: keys[k] for k in keys.keys() & names})
 
     attacks = [*map(written, peers.attacks, content.get("attacks", []))]
     return peers.changed(problem=written(peers.problem, content["problem"]), attacks=attacks)
-
-
-def _with_paths(peers: Peers, change: Callable[[Path], Path]) -> Peers:
-    def changed(table: T) -> T:
-        moved = {}
-        for key, text in table:
-            if key in _FILE_KEYS and isinstance(text, str) and text not in (*KNOWN_NAMES, OWN):
-                moved[key] = str(change(Path(text)))
-            elif key in _CODE_KEYS and text and (path := source_file(text)):
-                moved[key] = f"{change(path)}:{text.rpartition(':')[2]}"
-        return table.changed(**moved)
-
-    return peers.changed(problem=changed(peers.problem), attacks=[*map(changed, peers.attacks)])

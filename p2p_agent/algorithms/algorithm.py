@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from p2p_agent.algorithms import mixing, steps
-from p2p_agent.algorithms.drift import Drift
 from p2p_agent.algorithms.gossip import Gossip
 from p2p_agent.algorithms.judges.suspects import Suspects
+from p2p_agent.algorithms.mixing import Drift
 from p2p_agent.algorithms.neighborhood import Neighborhood
 from p2p_agent.algorithms.schedules.automatic import Schedules
 from p2p_agent.algorithms.settings import Descent

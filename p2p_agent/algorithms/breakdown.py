@@ -40,7 +40,7 @@ def past_the_proof(settings: Descent, graph: Graph) -> Iterator[str]:
     """The warnings for a run that asks for more than is proved."""
     if not settings.shortens:
         return
-    from p2p_agent.graphs.laplacian import connectivity  # a node without forgers is spared scipy
+    from p2p_agent.graphs.spectra import connectivity  # a node without forgers is spared scipy
 
     asked = settings.forgers
     if (proved := proved_forgers(connectivity(graph))) < asked:

@@ -9,12 +9,14 @@ from itertools import pairwise
 import numpy as np
 
 from p2p_agent.algorithms.neighborhood import Neighborhood
+from p2p_agent.algorithms.state import State
 from p2p_agent.arrays import Bools, Floats, norms
 
 Mix = Callable[[Neighborhood], None]
 
 _CACHED_ENTRIES = 6144  # of one neighbor's values, so that a whole neighborhood stays in the cache
 _ODD = 2.0
+_LEAK = 0.005
 
 
 def average(near: Neighborhood) -> None:
@@ -118,7 +120,9 @@ def _distances(near: Neighborhood) -> Floats:
 def _each_degree(near: Neighborhood) -> Iterator[tuple[Floats, list[Floats], Floats]]:
     """Some agents' values, each one's kth neighbor's, and the weights. Make the first the mix."""
     mixed, together = np.empty_like(near.own), max(1, _CACHED_ENTRIES // near.own.shape[1])
-    for own, others, weights in near.by_degree:
+    for own, places, rows, itself in near.circles:
+        others = rows[~itself].reshape(len(own), -1)
+        weights = near.exact[places][~itself].reshape(others.shape)
         for first in range(0, len(own), together):
             part = slice(first, first + together)
             yield (x := near.own[own[part]]), list(near.values[others[part].T]), weights[part]
@@ -139,3 +143,25 @@ def _trim(layers: Sequence[Floats], count: int) -> list[Floats]:
             kept[index], spare = keep(layer, extreme, out=spare), layer
             drop(layer, extreme, out=extreme)
     return kept
+
+
+class Drift:
+    """z += p;  p = (1 - leak) p + beta (x - z), where x is what mixing makes of z.
+
+    Each agent learns the pull of its neighbors, and makes that move itself. The p sum to zero, so
+    the network's mean is untouched. This is the correction of exact diffusion (Yuan, Ying, Zhao and
+    Sayed) with a leak: what a lost neighbor leaves unbalanced fades in a few hundred rounds.
+
+    With Metropolis weights, it is stable on any graph for beta = 1 / (1 + the largest degree).
+    """
+
+    def __init__(self, state: State, degree: int) -> None:
+        self._p, self._beta = state.vector("drift"), 1 / (1 + degree)
+
+    def before_mixing(self, z: Floats) -> None:
+        z += self._p
+        self._p *= 1 - _LEAK
+        self._p -= self._beta * z
+
+    def after_mixing(self, x: Floats) -> None:
+        self._p += self._beta * x

@@ -70,24 +70,12 @@ class Neighborhood:
         ]
         self.edges = [(i, j) for i in self._agents for j in heard[i]]  # for each of `rows`
         self.rows = np.array([row for weights in self.weights for row in weights])
-        weights = [weight for row in self.weights for weight in row.values()]
-        self.entries = np.array(weights, self.values.dtype)  # of W, for each of `rows`
+        self.exact = np.array([weight for row in self.weights for weight in row.values()])
+        self.entries = self.exact.astype(self.values.dtype)  # of W, for each of `rows`
         self.starts = np.cumsum([0, *map(len, self.weights)])  # of each agent's part of `rows`
         self.matrix = self._sparse()
-        for derived in ("by_degree", "circles", "pairs"):
+        for derived in ("circles", "pairs"):
             vars(self).pop(derived, None)
-
-    @cached_property
-    def by_degree(self) -> list[tuple[Ints, Ints, Floats]]:
-        """For each degree: the agents' rows, their neighbors' rows, and those rows' weights."""
-        groups: dict[int, list[tuple[int, list[int], list[float]]]] = {}
-        for own, weights in enumerate(self.weights):
-            others = [row for row in weights if row != own]
-            groups.setdefault(len(others), []).append((own, others, [weights[j] for j in others]))
-        return [
-            (np.array(own), np.array(others, np.int64), np.array(weights))
-            for own, others, weights in (zip(*group, strict=True) for group in groups.values())
-        ]
 
     @cached_property
     def circles(self) -> list[Circles]:

@@ -18,7 +18,7 @@ from p2p_agent.data.prepare.site_column import rows_by_site, site_names, site_nu
 from p2p_agent.data.rows import Rows, fold
 from p2p_agent.data.settings import DataSettings, Flaw, Pinned, Task
 from p2p_agent.data.sites import pooling
-from p2p_agent.data.sites.profile import Profile, describe
+from p2p_agent.data.sites.profile import Profile, describe, outline
 from p2p_agent.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -53,7 +53,8 @@ def prepare(
         rows, own_test = formats.read(test, settings, task, training=False)
         tests = [own_test or rows]
 
-    fitted = recipe.fit(training, settings)
+    shapes = [outline(rows) for rows in training]
+    fitted = recipe.fit(training, pooling.layout(shapes, settings.pinned or Pinned()), settings)
     if not recipe.width(fitted):
         raise InputError(f"{sources[0]}: there are no features beside the label")
     for rows in training:

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from p2p_agent import input_warnings
 from p2p_agent.arrays import Floats, Ints
@@ -143,3 +143,25 @@ def pin(settings: S, task: Task, agents: Sequence[int], seed: int = 0) -> S:
         parts, _ = read_training(sources, settings, task, seed, partial=False)
     classes, pinned = pool(profiles(parts, settings, task, agents), agents, settings, task)
     return settings.changed(classes=settings.classes or classes, pinned=pinned)
+
+
+def tallied(data: Dataset, names: Mapping[int, str]) -> list[dict[str, Any]]:
+    """What became of each site's rows, as a summary lists it."""
+    return [
+        {
+            "agent": agent,
+            "site": name or (None if agent is None else names.get(agent)),
+            "read": read,
+            "used": used,
+            "held_out": held_out,
+            "left_out": read - used - held_out,
+            "flaw": flaw or None,
+        }
+        for agent, name, read, used, held_out, flaw in data.tallies
+    ]
+
+
+def in_words(site: Mapping[str, Any]) -> str:
+    """One entry of `tallied`."""
+    keys = ["read", "used", *["held_out"] * bool(site["held_out"]), "left_out"]
+    return ", ".join(f"{site[key]:,} {key.replace('_', ' ')}" for key in keys)

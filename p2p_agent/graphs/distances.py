@@ -26,6 +26,15 @@ def hops_from(graph: Mapping[int, Iterable[int]], sources: Iterable[int]) -> dic
     return hops
 
 
+def parts_of(graph: Mapping[int, Iterable[int]]) -> list[list[int]]:
+    """The pieces into which it falls, by their lowest agent."""
+    parts, rest = [], set(graph)
+    while rest:
+        parts.append([*hops_from(graph, [min(rest)])])
+        rest.difference_update(parts[-1])
+    return parts
+
+
 def check_connected(graph: Graph) -> None:
     first = next(iter(graph))
     if apart := set(graph).difference(hops_from(graph, [first])):

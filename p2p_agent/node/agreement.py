@@ -22,7 +22,7 @@ from p2p_agent.protocol.gather import (
     max_text_bytes,
 )
 from p2p_agent.protocol.neighbors import Neighbors
-from p2p_agent.protocol.witnesses import doubted
+from p2p_agent.protocol.trust import doubted
 from p2p_agent.settings.peers import Peers
 from p2p_agent.transport.mesh import Mesh
 

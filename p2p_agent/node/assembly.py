@@ -21,10 +21,9 @@ from p2p_agent.node.agreement import TOPIC, agree, own_profiles
 from p2p_agent.node.checkpoints import Checkpoints, identity_in
 from p2p_agent.node.core import Core, terms
 from p2p_agent.node.engines import make_engine
-from p2p_agent.node.folder import check_usable, default_folder
 from p2p_agent.node.process import GRACE_S, keep_freed_memory
 from p2p_agent.node.reporter import Reporter, log
-from p2p_agent.node.results import conclude
+from p2p_agent.node.results import check_usable, conclude, default_folder
 from p2p_agent.node.shell import Shell
 from p2p_agent.protocol.events import Event
 from p2p_agent.protocol.neighbors import Neighbors

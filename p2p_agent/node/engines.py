@@ -1,16 +1,19 @@
 """From a run's settings to an engine. Only this knows of both the attacks and the defence."""
 
+import os
 from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
 
-from p2p_agent.attacks.engine import ForgingEngine
-from p2p_agent.attacks.messages import Forgery, forges, misplaced
+from p2p_agent.attacks.messages import Forgery, ForgingEngine, forges, misplaced
 from p2p_agent.attacks.oracle import Attacked
 from p2p_agent.engine import Engine, Oracle
 from p2p_agent.errors import InputError
 from p2p_agent.graphs.distances import Graph
-from p2p_agent.node.memory import check_memory
 from p2p_agent.problems.oracle import Block
 from p2p_agent.settings.run import RunSettings
+
+_CONTAINER = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def make_engine(
@@ -28,3 +31,34 @@ def make_engine(
     if partial and (why := misplaced(attacks, algorithm.forgers, bool(apart))):
         raise InputError(why)
     return ForgingEngine(oracle, algorithm, forgery)
+
+
+def installed_bytes() -> int:
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    for path in _CONTAINER:
+        with suppress(OSError, ValueError):
+            limits.append(int(Path(path).read_text()))
+    return min(limits)
+
+
+def check_memory(
+    settings: RunSettings, graph: Graph, nodes: Sequence[Sequence[int]], dimension: int
+) -> None:
+    """Count only the vectors that these nodes are sure to hold at once.
+
+    Each agent and each neighbor elsewhere has three: its values, their mix, and a message or a
+    checkpoint's copy. An agent also has a gradient, and the rule's memory with its copy.
+    """
+    own = 7 if settings.algorithm.clips else 3
+    own *= not settings.problem.short_gradients
+    vectors = sum(
+        3 * len({*agents}.union(*(graph[i] for i in agents))) + own * len(agents)
+        for agents in nodes
+    )
+    needed = vectors * dimension * settings.problem.precision.itemsize
+    if needed > (installed := installed_bytes()):
+        raise InputError(
+            f"problem: {sum(map(len, nodes)):,} agents with {dimension:,} entries each need at "
+            f"least {needed / 1e9:,.1f} GB, and this machine has {installed / 1e9:,.1f} GB; "
+            "use fewer agents on it, or a smaller model"
+        )

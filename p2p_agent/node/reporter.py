@@ -10,7 +10,7 @@ import numpy as np
 
 from p2p_agent import input_warnings
 from p2p_agent.arrays import Records
-from p2p_agent.data import tallies
+from p2p_agent.data.dataset import in_words, tallied
 from p2p_agent.limits import MAX_ROUNDS
 from p2p_agent.node.core import Core
 from p2p_agent.problems.kind import Recorder
@@ -79,10 +79,10 @@ class Reporter:
             return {"names": names}
         warnings = [*warnings, *self._core.engine.problem.warnings(peers.algorithm, peers.names)]
         input_warnings.say(warnings)
-        sites = [s for s in tallies.rows(data, peers.names) if s["agent"] in (None, *self._agents)]
+        sites = [s for s in tallied(data, peers.names) if s["agent"] in (None, *self._agents)]
         for site in sites:
             whose = f" of {site['site']}" if site["site"] else ""
-            self.log(f"rows{whose}: {tallies.in_words(site)}")
+            self.log(f"rows{whose}: {in_words(site)}")
         for text in warnings * alone:
             self._notify(Event("warning", self._agents, text))
         return {"names": names, "rows": sites, "warnings": warnings}

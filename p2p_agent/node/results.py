@@ -1,6 +1,9 @@
-"""How a node's run ended: its summary, and its own model with the scores on its own rows."""
+"""A node's folder, and how its run ended: its summary, and its own model with its scores."""
 
+import json
 import time
+from collections.abc import Sequence
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -8,15 +11,42 @@ import numpy as np
 
 from p2p_agent.errors import InputError, RunError
 from p2p_agent.files.results import write_results
+from p2p_agent.files.schema import digest
 from p2p_agent.graphs.ids import format_ids
 from p2p_agent.node.core import Core
-from p2p_agent.node.heartbeat import heartbeat
+from p2p_agent.node.process import heartbeat
 from p2p_agent.node.reporter import Reporter
-from p2p_agent.problems.consensus import consensus
+from p2p_agent.problems.model import consensus
 from p2p_agent.protocol.events import Outcome
 from p2p_agent.settings.peers import Peers
 
 _BEAT_S = 0.5  # while a node scores its model, which may take minutes
+
+
+def default_folder(peers_file: Path, agents: Sequence[int], resume: bool) -> Path:
+    """The first unused of runs/peers-7, runs/peers-7.2, ...; or the last that can be resumed."""
+    ids = format_ids(agents)
+    stem = f"{peers_file.stem}-{ids if len(ids) < 40 else digest(ids)}"
+    resumable = None
+    for number in count(1):
+        folder = Path("runs", stem if number == 1 else f"{stem}.{number}")
+        if not folder.exists():
+            break
+        if resume and any(folder.glob("checkpoints/*.ckpt")):
+            resumable = folder
+    return resumable or folder
+
+
+def check_usable(out: Path, resume: bool) -> None:
+    """A node that was cut short may be started again as it was; a whole result is kept."""
+    if (out / "status.json").exists():
+        raise InputError(f"{out}: is the folder of a whole run; give this node another --out")
+    try:
+        ended = json.loads((out / "summary.json").read_bytes())["status"]
+    except (OSError, ValueError, LookupError, TypeError):
+        return
+    if not resume and ended not in ("interrupted", "failed"):
+        raise InputError(f"{out}: holds another run; choose another --out, or add --resume")
 
 
 def conclude(

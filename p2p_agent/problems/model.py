@@ -1,21 +1,25 @@
 """What every kind of model offers, and how it is written to `model.json`."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any, Literal, Self
 
+import numpy as np
 from pydantic_core import to_json
 
-from p2p_agent.arrays import Floats
+from p2p_agent.arrays import Floats, Ints, norms
 from p2p_agent.errors import InputError
 from p2p_agent.files.atomic import replacing
 from p2p_agent.files.schema import Schema
+from p2p_agent.graphs.ids import name_agents
 
 FILE = "model.json"
 
 Columns = list[tuple[str, Sequence[object]]]
 """A table to write: each column's name and cells. None and NaN are empty cells."""
+_REACH = 3.0  # median distances
+_ROUNDING = 1e-9
 
 
 class Model(Schema):
@@ -54,3 +58,22 @@ class Model(Schema):
         return f"<{self.kind} model: {self.origin}>"
 
     __str__ = __repr__
+
+
+def consensus(ids: Ints, x: Floats, doubted: Collection[int] = ()) -> tuple[Floats, str]:
+    """The mean of the iterates that lie near their median, and whose they are in words.
+
+    The `doubted` count only if there is no one else. If most of the rest are honest, the median
+    and the reach around it are set by honest iterates, whatever the others hold.
+    """
+    usable = np.isfinite(x).all(axis=1)
+    trusted = usable & np.isin(ids, list(doubted), invert=True)
+    keep = next((rows for rows in (trusted, usable) if rows.any()), ~usable)
+    ids, x = ids[keep], x[keep]
+    with np.errstate(all="ignore"):
+        median = np.median(x, axis=0)
+        distances = norms(x - median)
+        near = ~(distances > _REACH * np.median(distances) + _ROUNDING * np.linalg.norm(median))
+        mean = x[near].mean(axis=0)
+    whose = name_agents(ids[near].tolist())
+    return mean, f"the {'mean' if near.sum() > 1 else 'iterate'} of {whose}"

@@ -8,7 +8,7 @@ import numpy as np
 from p2p_agent.arrays import Floats
 from p2p_agent.errors import InputError
 from p2p_agent.problems.catalog import load_model
-from p2p_agent.problems.consensus import consensus
+from p2p_agent.problems.model import consensus
 from p2p_agent.problems.oracle import Problem
 
 _LARGEST = 1e50  # far below the size at which a run counts as diverged

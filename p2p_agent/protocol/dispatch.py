@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
-from p2p_agent.protocol import pieces, wire
+from p2p_agent.protocol import wire
 from p2p_agent.protocol.links import Feed, Link
 from p2p_agent.protocol.neighbors import Neighbors
 from p2p_agent.protocol.wire import Raw, Status
@@ -63,4 +63,4 @@ class Dispatch:
         else:
             start = wire.Piece(self._run, links[0].local, t, self._born, first, b"")
             rows = memoryview(data)[wire.HEADER_BYTES :]
-            outbox += [(links, piece) for piece in pieces.split(start, rows, size)]
+            outbox += [(links, piece) for piece in wire.split(start, rows, size)]

@@ -13,12 +13,11 @@ from itertools import islice
 from typing import NamedTuple, TypeGuard
 
 from p2p_agent.files.schema import digest
-from p2p_agent.protocol import pieces, wire
+from p2p_agent.protocol import wire
 from p2p_agent.protocol.links import Link
 from p2p_agent.protocol.neighbors import Neighbors
-from p2p_agent.protocol.trust import outnumber
+from p2p_agent.protocol.trust import believed, doubted, outnumber
 from p2p_agent.protocol.wire import Arrival, Holdings, Message, Piece, Rejected
-from p2p_agent.protocol.witnesses import believed, doubted
 
 MAX_SITES = 1000
 SETTLED = 2**31
@@ -129,10 +128,10 @@ class Gather:
         other, listing = self._neighbors[link], self._parse(message)
         if self.settled and (message.depth == SETTLED or now - other.answered_at < 0.005):
             return False
-        size = min(self._node.piece_bytes, pieces.PIECE_BYTES // 2)
+        size = min(self._node.piece_bytes, wire.PIECE_BYTES // 2)
         for wanted, offset in _WANT.iter_unpack(message.wants):
             first = Piece(self.run, link.local, 0, 0.0, offset, b"", wanted)
-            asked = islice(pieces.split(first, self._texts.get(wanted, b""), size), 1)
+            asked = islice(wire.split(first, self._texts.get(wanted, b""), size), 1)
             self._node.outbox += [([link], piece) for piece in asked]
         if self.settled:  # it is not yet where we are, so this is no sign of life there
             other.answered_at = now
@@ -160,7 +159,7 @@ class Gather:
         partial = self._neighbors[link].partial
         for entry, held in partial.items():
             if entry.digest == piece.digest and piece.offset + len(piece.rows) > len(held):
-                pieces.join(held, piece)
+                wire.join(held, piece)
                 if len(held) >= entry.size:
                     if (
                         entry_of(entry.agent, entry.stamp, text := bytes(partial.pop(entry)))

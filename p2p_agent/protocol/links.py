@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from p2p_agent.arrays import Floats, Precision
 from p2p_agent.graphs.distances import hops_from
-from p2p_agent.protocol import pieces, wire
+from p2p_agent.protocol import wire
 from p2p_agent.settings.peers import Peers
 
 WINDOW = 2  # rounds ahead for which values are kept
@@ -57,7 +57,7 @@ class Link:
         if piece.round not in self.pieces:
             self.pieces = {t: b for t, b in self.pieces.items() if first <= t <= first + WINDOW}
         held = self.pieces.setdefault(piece.round, bytearray())
-        pieces.join(held, piece)
+        wire.join(held, piece)
         if len(held) < self.row_bytes:
             return None
         return wire.sound_rows(self.pieces.pop(piece.round), self.precision)

@@ -5,8 +5,7 @@ from collections.abc import Sequence
 
 from p2p_agent.protocol.events import Drops, Event
 from p2p_agent.protocol.links import Link, plan_links
-from p2p_agent.protocol.pieces import PIECE_BYTES
-from p2p_agent.protocol.wire import Rejected
+from p2p_agent.protocol.wire import PIECE_BYTES, Rejected
 from p2p_agent.settings.peers import Peers
 
 

@@ -9,7 +9,7 @@ round, their *label*, is the same in every message on a link, so it is compared 
 """
 
 import struct
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple, get_args, get_origin
 
 import msgpack
@@ -26,6 +26,7 @@ MAX_BLANK_BYTES = 8 * 2**20
 Raw = bytes | memoryview
 Arrival = tuple[str | None, bytes]
 """A message, after the public key that its connection was made with."""
+PIECE_BYTES = 2**16
 
 
 class Rejected(Exception):
@@ -55,7 +56,7 @@ class Values(NamedTuple):
 
 
 class Piece(NamedTuple):
-    """The bytes from `offset` on of what is too long for one message: see `pieces`."""
+    """The bytes from `offset` on of what is too long for one message: see `split`."""
 
     run: int
     sender: int
@@ -267,3 +268,15 @@ def unpack_ids(data: bytes) -> Ints:
     if len(data) % 8:
         raise Rejected("malformed")
     return np.frombuffer(data, "<i8")
+
+
+def split(first: Piece, whole: Raw, size: int) -> Iterator[bytes]:
+    """The one way in which long messages travel: from `first`, which has no rows yet, in order."""
+    for at in range(max(0, first.offset), len(whole), size):
+        yield encode(first._replace(offset=at, rows=bytes(whole[at : at + size])))
+
+
+def join(held: bytearray, piece: Piece) -> None:
+    """A piece that comes after a gap is dropped, and asked for again."""
+    if 0 <= piece.offset <= len(held):
+        held += piece.rows[len(held) - piece.offset :]

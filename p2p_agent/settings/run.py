@@ -1,17 +1,20 @@
 """What topology files and peers files have in common."""
 
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
 from pydantic import Field
 
 from p2p_agent.algorithms.settings import AlgorithmTable, ClipVrgSettings
-from p2p_agent.attacks.settings import AnyAttack
+from p2p_agent.attacks.settings import AnyAttack, with_code
 from p2p_agent.files.schema import Count, Schema, after, by_kind
 from p2p_agent.limits import MAX_ROUNDS
 from p2p_agent.problems.catalog import AnyProblem
+from p2p_agent.user_code.references import source_file
 
 FORMAT = 1
+Move = Callable[[Path], Path | str]
 
 Seconds = Annotated[float, Field(gt=0, le=1e6)]
 
@@ -44,6 +47,21 @@ class RunSettings(Schema):
     @property
     def checkpoint_interval(self) -> int:
         return self.checkpoint_every or min(1000, max(10, self.rounds // 10))
+
+    def with_paths(self, of_data: Move, of_code: Move) -> Self:
+        """With the user's files elsewhere. A start counts as code: every node needs it."""
+
+        def code(reference: str) -> str:
+            path = source_file(reference)
+            return f"{of_code(path)}:{reference.rpartition(':')[2]}" if path else reference
+
+        problem, attacks = self.problem, list(self.attacks)
+        moved = {key: str(of_data(Path(text))) for key, text in problem.paths.items()}
+        moved |= {key: code(reference) for key, reference in problem.code.items()}
+        moved |= {"start": str(of_code(Path(problem.start)))} if problem.start else {}
+        for index, reference, _ in with_code(attacks):
+            attacks[index] = attacks[index].changed(attack=code(reference))
+        return self.changed(problem=problem.changed(**moved), attacks=attacks)
 
     def next_sample(self, done: int) -> int:
         """The first round count above `done` at which nodes send their iterates to the collector.

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from p2p_agent.errors import InputError
 from p2p_agent.protocol.links import Link, plan_links
 from p2p_agent.protocol.neighbors import Neighbors
-from p2p_agent.protocol.pieces import PIECE_BYTES
+from p2p_agent.protocol.wire import PIECE_BYTES
 from p2p_agent.settings.address import is_local, parse_address
 from p2p_agent.settings.peers import Peers
 from p2p_agent.transport.inlet import Inlet, await_address

@@ -52,7 +52,7 @@ def advance(engine, stop, start=0):
 
 def error(engine, truth=None):
     """The largest distance to the optimum, as a share of the distance at the start."""
-    truth = engine._oracle.problem.truth if truth is None else truth
+    truth = engine.problem.truth if truth is None else truth
     return np.linalg.norm(engine.x - truth, axis=1).max() / (np.linalg.norm(truth) or 1)
 
 

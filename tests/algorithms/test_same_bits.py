@@ -21,9 +21,9 @@ def attacks_on(problem):
 
 def assert_same_bits(made, restart_at=5):
     whole = run_blocks(made)
-    assert whole.any()
+    assert whole.any() and np.isfinite(whole).all()
     for groups in (SINGLES, UNEVEN):
-        assert np.array_equal(run_blocks(made, groups, restart_at), whole, equal_nan=True)
+        assert np.array_equal(run_blocks(made, groups, restart_at), whole)
 
 
 def test_no_rule_is_left_out():
@@ -34,6 +34,8 @@ def combinations():
     """All of them; the quick ones hold every pair of attack, defence and problem."""
     for (p, problem), (a, algorithm) in product(enumerate(PROBLEMS), enumerate(ALGORITHMS)):
         for k, attack in enumerate(attacks_on(problem)):
+            if (algorithm, attack) == ("dsgd", "non-finite"):  # all is NaN, whatever the bits
+                continue
             slow = (p + a + k) % len(ALGORITHMS) != 0
             yield pytest.param(problem, algorithm, attack, marks=[pytest.mark.slow] * slow)
 

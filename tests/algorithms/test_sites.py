@@ -5,9 +5,10 @@ import pytest
 
 from orchestrator.metrics import Evaluator
 from orchestrator.topology.network import load_network
-from p2p_agent.algorithms import drift
+from p2p_agent.algorithms.judges.deviance import Deviance
+from p2p_agent.algorithms.mixing import Drift
 from p2p_agent.algorithms.schedules import staged
-from p2p_agent.problems.supervised.weighting import capped, shares
+from p2p_agent.problems.supervised.oracle import capped, shares
 from tests.harness import ROOT, SCHEDULES, in_memory
 from tests.networks import run_blocks
 
@@ -76,7 +77,7 @@ def test_on_a_path_the_drift_correction_keeps_agents_together(tmp_path, monkeypa
         return np.ptp(engine.x, axis=0).max()
 
     with_it = apart()
-    monkeypatch.setattr(drift, "_LEAK", 1)
+    monkeypatch.setattr(Drift, "before_mixing", lambda *_: None)
     assert apart() > 2 * with_it
 
 
@@ -111,7 +112,7 @@ def test_naming_a_flipper_is_what_saves_the_model(kind, tmp_path, monkeypatch):
     problem, flip = table(tmp_path, kind), {"kind": "label-flip"}
     gap, named, _ = run(problem, flip)
     assert named == [4]
-    monkeypatch.setattr("p2p_agent.algorithms.judges.deviance._READY", 10**6)
+    monkeypatch.setattr(Deviance, "review", lambda *_: False)
     assert run(problem, flip)[0] > 5 * gap
 
 

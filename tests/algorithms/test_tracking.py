@@ -9,6 +9,7 @@ from p2p_agent.algorithms.state import State
 from p2p_agent.data.places import Places
 from p2p_agent.errors import InputError
 from p2p_agent.problems.field.basis import Basis
+from p2p_agent.problems.field.estimates import Fault
 from p2p_agent.problems.field.faults import Faults
 from p2p_agent.problems.field.history import History
 from p2p_agent.problems.field.model import FieldModel
@@ -72,17 +73,27 @@ def test_a_remote_sensor_has_leeway_and_one_that_only_relays_has_more():
     x, y = np.mgrid[:5, :5].reshape(2, -1).tolist()
     places = Places(names=[*map(str, range(26))], degrees=False, x=[*x, 12.0], y=[*y, 2.0])
     basis, middle, corner, remote = Basis(places), 11, 0, 25
-    judge = Faults(State(26, 1), basis.spacings(), basis.leverages(0.003))
+    judge = Faults(State(26, 1), basis.spacings(), basis.leverages(0.003), str)
     everyone, ones = np.ones(26, bool), np.ones(26)
 
     def named_after(residual):
         for t in range(60):
-            judge.review(t, t * ones, 0 * ones, residual + t % 2 * ones, ones, everyone, everyone)
-        return judge.named[[middle, corner, remote]].tolist()
+            judge.weigh(t, t * ones, 0 * ones, residual + t % 2 * ones, ones, everyone, everyone)
+        return (judge.fault[[middle, corner, remote]] > 0).tolist()
 
     assert named_after(-8) == [True, True, False]
     assert named_after(-50) == [True, True, True]
     assert named_after(-4.5) == [True, False, False]
+
+
+@pytest.mark.parametrize(("rest", "stuck"), [(0, False), (3, True)])
+def test_a_gauge_that_rests_at_zero_is_not_stuck(rest, stuck):
+    """Rain comes and goes around it, and it stays dry."""
+    judge, on, one = Faults(State(1, 1), np.ones(1), np.zeros(1), str), np.ones(1, bool), np.ones(1)
+    for t in range(40):
+        rain = one * 9 * (t % 8 == 7)
+        judge.weigh(t, t * one, rain, rest - rain, one, on, on)
+    assert (judge.fault[0] == Fault.STUCK) == stuck
 
 
 def test_a_covariate_that_rules_the_field_is_found_by_the_first_time(tmp_path):

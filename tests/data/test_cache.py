@@ -29,7 +29,7 @@ def test_a_hit_imports_no_parser() -> None:
     load_content(TABLE)
     program = (
         "import sys; from p2p_agent.data import dataset as d;"
-        "d.load(d.DataSettings(data='rows.txt', partition='iid'), 'binary', [0], [0], 1);"
+        "d.load(d.DataSettings(data='rows.txt', partition='iid'), d.Task(2), [0], [0], 1);"
         "print(*sys.modules)"
     )
     modules = subprocess.check_output([sys.executable, "-c", program], text=True).split()

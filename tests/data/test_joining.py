@@ -12,7 +12,7 @@ from p2p_agent.data.sites.agreement import own_profiles
 from p2p_agent.errors import InputError
 from p2p_agent.files.toml import validate
 from p2p_agent.problems.oracle import Block
-from p2p_agent.problems.supervised.weighting import shares
+from p2p_agent.problems.supervised.oracle import shares
 from p2p_agent.settings.peers import Peers
 from tests.data.samples import load_content, write
 

@@ -12,8 +12,8 @@ import pytest
 
 from orchestrator.experiments import spectrum
 from orchestrator.experiments.theorem import examine
-from p2p_agent.graphs import lanczos
-from p2p_agent.graphs.laplacian import laplacian
+from p2p_agent.graphs import spectra
+from p2p_agent.graphs.spectra import laplacian
 from p2p_agent.problems.oracle import Block
 from tests.harness import SCHEDULES, write_toml
 from tests.networks import PROBLEMS, content, network
@@ -47,7 +47,7 @@ def test_the_spectral_gap_is_the_dense_matrixs(graph):
 
 
 def test_a_gap_that_does_not_settle_is_given_as_a_bound(cli, monkeypatch):
-    monkeypatch.setattr(lanczos, "_WORK", 0)
+    monkeypatch.setattr(spectra, "_WORK", 0)
     write_toml(Path("t.toml"), content(graph={"kind": "ring", "agents": 500}))
     found = json.loads(cli("check t.toml --json"))
     assert not found["spectral_gap_settled"]

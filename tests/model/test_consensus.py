@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from p2p_agent.problems.consensus import consensus
+from p2p_agent.problems.model import consensus
 
 HONEST = 1 + 0.01 * np.random.default_rng(0).standard_normal((5, 20))
 

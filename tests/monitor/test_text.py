@@ -14,7 +14,7 @@ from click.testing import CliRunner
 from rich.console import Console
 
 from orchestrator.commands import run, watch
-from orchestrator.monitor.plain import Plain
+from orchestrator.monitor.following import Plain
 from orchestrator.monitor.reading.watcher import Watcher
 from orchestrator.monitor.terminal import screen
 from p2p_agent.errors import InputError, RunError
@@ -95,7 +95,7 @@ def test_plain_lines_tell_progress_and_trouble_once(troubled, capsys):
 
 def test_a_piped_view_imports_nothing_heavy(tmp_path):
     script = (
-        "import pathlib, sys; from orchestrator.commands._shared.views import views\n"
+        "import pathlib, sys; from orchestrator.commands._shared.options import views\n"
         "with views(None)(pathlib.Path()): pass\n"
         "print({'rich', 'aiohttp', 'plotly', 'prometheus_client', 'matplotlib'} & set(sys.modules))"
     )

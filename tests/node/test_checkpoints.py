@@ -59,8 +59,8 @@ def test_another_runs_are_refused_by_name(tmp_path):
 
 
 def test_a_later_format_is_refused_and_not_taken_for_damage():
-    with pytest.raises(InputError, match="format 2"):
-        checkpoints.decode(sealed({"format": 2}))
+    with pytest.raises(InputError, match="format 3"):
+        checkpoints.decode(sealed({"format": 3}))
 
 
 def test_every_flipped_byte_and_every_truncation_is_noticed():

@@ -33,7 +33,7 @@ def sent(**attack):
     with np.errstate(all="ignore"):
         engine.step(0)
     near = engine.neighborhood
-    return engine, {victim: near.values[row] for (victim, _), row in near.private.items()}
+    return engine, {victim: near.values[near.row(victim, 1)] for victim in made.graph[1]}
 
 
 def test_each_victim_gets_its_own_values_and_votes():

@@ -22,7 +22,7 @@ def ask(tmp_path, monkeypatch):
             (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
             (tmp_path / name).write_text(text)
         reference = f"{tmp_path}/{reference}" if ".py:" in reference else reference
-        functions = UserFunctions(reference, {}, 60, Block({0: []}, [0], 0), 0)
+        functions = UserFunctions(reference, {}, 60, Block({0: []}, [0], 0).streams())
         fault = functions.call(0, 0, [], out := np.empty(1))
         return out[0], fault
 

@@ -5,7 +5,7 @@ import pytest
 from orchestrator.topology.graphs import Ring
 from p2p_agent.protocol import gather, wire
 from p2p_agent.protocol.gather import SETTLED, VOID, entry_of
-from p2p_agent.protocol.witnesses import doubted
+from p2p_agent.protocol.trust import doubted
 from tests.protocol.agreeing import STARTUP_S, Sites
 
 LIES = ["two-faced", "fickle", "hearsay", "settled", "unconfirmed", "empty promise"]

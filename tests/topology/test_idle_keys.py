@@ -7,7 +7,7 @@ from orchestrator.topology.network import load_network
 from p2p_agent.algorithms.settings import Schedule
 from p2p_agent.errors import InputError
 from p2p_agent.settings.peers import read_peers
-from p2p_agent.settings.unused_keys import check_partition, idle_keys
+from p2p_agent.settings.unused_keys import idle_keys
 
 TOPOLOGY = {
     "rounds": 100,
@@ -50,7 +50,7 @@ def test_a_key_with_no_effect_is_warned_of(
 def test_the_defaults_that_a_stored_peers_file_spells_out_are_no_mistake() -> None:
     peers = read_peers(Path(__file__).parents[1] / "stored/format-1/cut-short/run/peers.toml")
     assert "concentration" in peers.problem.model_fields_set
-    check_partition(peers)
+    peers.problem.check_use(peers.algorithm)
     assert not list(idle_keys(peers, len(peers.graph)))
 
 

@@ -31,10 +31,10 @@ def listen(stack, context, port):
 
 @pytest.fixture
 def dial(stack, context, port):
-    def dial(key):
+    def dial(key, reconnect_ivl=100):
         push = stack.enter_context(context.socket(zmq.PUSH))
         push.curve_publickey, push.curve_secretkey = key.public.encode(), key.secret.encode()
-        push.curve_serverkey = OURS.public.encode()
+        push.curve_serverkey, push.reconnect_ivl = OURS.public.encode(), reconnect_ivl
         push.connect(f"tcp://127.0.0.1:{port}")
         return push
 
@@ -116,9 +116,14 @@ def test_honest_traffic_of_many_times_the_bound_is_not_cut(listen, dial, monkeyp
 
 
 def test_a_key_keeps_only_its_newest_connections(listen, dial):
-    inlet = listen(metered=True)
+    inlet, monitors = listen(metered=True), []
     for key in [HONEST, *[FORGER] * 5]:
-        push = dial(key)
+        push = dial(key, reconnect_ivl=-1)
+        monitors.append(push.get_monitor_socket(zmq.EVENT_DISCONNECTED))
         push.send(b"hello")
         wait_for(lambda: inlet.drain(0, 9))
-    wait_for(lambda: inlet.connections["closed"] >= 2)
+    wait_for(lambda: sum(monitor.poll(0) > 0 for monitor in monitors) >= 2)
+    cut = [at for at, monitor in enumerate(monitors) if monitor.poll(0)]
+    for monitor in monitors:
+        monitor.close(0)
+    assert cut == [1, 2]

@@ -13,7 +13,7 @@ from scipy.sparse import csr_array
 from p2p_agent.arrays import Floats, Ints
 from p2p_agent.data import sparse
 from p2p_agent.data.limits import check_shape
-from p2p_agent.data.rows import Rows, fold, fold_value, in_order
+from p2p_agent.data.rows import Rows, fold, fold_value
 from p2p_agent.data.settings import DataSettings, Pinned, Task
 from p2p_agent.errors import InputError
 from p2p_agent.quoting import briefly, listing
@@ -37,10 +37,9 @@ def unpinned(settings: DataSettings, task: Task, sparse: bool = False) -> list[s
     return [key for key, lacks in lacking.items() if lacks]
 
 
-def fit(parts: Sequence[Rows], settings: DataSettings) -> Pinned:
-    """Complete `settings.pinned` from the training rows."""
+def fit(parts: Sequence[Rows], layout: Pinned, settings: DataSettings) -> Pinned:
+    """Add the constants to `layout`: from `settings.pinned`, or else from the training rows."""
     given = settings.pinned or Pinned()
-    layout = _fit_layout(parts, given)
     count, size = sum(len(part.kept) for part in parts), width(layout)
     keep_sparse = sparse.suits(parts, size, settings)
     check_shape(parts[0].source, 0 if keep_sparse else count, size)
@@ -178,33 +177,6 @@ def _uncovered(rows: Rows, recipe: Pinned) -> Iterator[tuple[str, str]]:
         for row, column in zip(cells.row[:1], cells.col[:1], strict=True):
             place = rows.place(rows.kept[row], last + 1 + int(column))
             yield place, f"the index is past the last feature, {last}"
-
-
-def _fit_layout(parts: Sequence[Rows], given: Pinned) -> Pinned:
-    first = parts[0]
-    if first.columns is None:
-        matrices = [part.values for part in parts if isinstance(part.values, csr_array)]
-        if not matrices:
-            return Pinned(features=given.features or first.values.shape[1])
-        if given.features:
-            return Pinned(features=given.features, zero_based=given.zero_based)
-        zero_based = given.zero_based or any(0 in matrix.indices for matrix in matrices)
-        features = max(matrix.shape[1] for matrix in matrices) - (not zero_based)
-        return Pinned(features=features, zero_based=zero_based or None)
-    columns = given.columns or first.columns
-    seen: dict[str, dict[str, str]] = {}
-    for part in parts:
-        for column, words in part.categories.items():
-            codes = np.unique(np.asarray(part.values[part.kept, column]))
-            used = [words[int(code)] for code in codes[~np.isnan(codes)]]
-            name = fold((part.columns or [])[column])
-            seen.setdefault(name, {}).update({fold_value(word): word for word in used})
-    categories = {
-        name: _categories(given, name) or in_order(seen[fold(name)].values())
-        for name in columns
-        if fold(name) in seen
-    }
-    return Pinned(columns=columns, categories=categories or None)
 
 
 def _categories(recipe: Pinned, column: str) -> list[str]:

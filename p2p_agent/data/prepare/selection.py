@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from p2p_agent.arrays import Floats, Ints
+from p2p_agent.arrays import Bools, Floats, Ints
 from p2p_agent.data import formats
-from p2p_agent.data.prepare import holdout, labels, recipe
+from p2p_agent.data.prepare import labels, recipe
 from p2p_agent.data.prepare.site_column import rows_by_site, site_names, site_numbers
 from p2p_agent.data.rows import Rows, spell
 from p2p_agent.data.screening.outliers import stray_cells
@@ -22,6 +22,7 @@ from p2p_agent.quoting import listing
 log = logging.getLogger(__name__)
 
 _STRAYS_NAMED = 10  # in one file
+_STREAM = 2**31 + 0x401D  # above every agent id, so no agent draws the same numbers
 
 
 class Part(NamedTuple):
@@ -49,7 +50,7 @@ def read_training(
     for (read, test), rows in zip(pairs, usable, strict=True):
         rows = _without_strays(of_classes(rows, classes, settings), classes, settings)
         if settings.holdout:
-            rows, test = holdout.split(rows, settings.holdout, bool(classes), seed)
+            rows, test = _hold_out(rows, settings.holdout, bool(classes), seed)
         parts.append(Part(read, rows, test))
     return parts, classes
 
@@ -155,3 +156,27 @@ def _mark_class(targets: Floats, strays: Ints) -> bool:
     return bool(
         len(own) > 2 and (own == own[0]).all() and 4 * len(own) >= (targets == own[0]).sum()
     )
+
+
+def _hold_out(rows: Rows, share: float, by_class: bool, seed: int) -> tuple[Rows, Rows]:
+    """The training rows and the held-out ones, in like proportions at each site and in each class.
+
+    A site's choice depends on its own rows alone, so it is the same in a file of its own.
+    """
+    strata = rows.labels.values[rows.kept] if by_class else np.zeros(len(rows.kept))
+    held = np.zeros(len(rows.kept), bool)
+    for at in rows_by_site(rows).values():
+        _, firsts, codes = np.unique(strata[at], return_index=True, return_inverse=True)
+        held[at] = _draw(firsts[codes], share, seed)
+    return rows.keep(~held), rows.keep(held)
+
+
+def _draw(strata: Ints, share: float, seed: int) -> Bools:
+    """Systematic sampling, which leaves every stratum a row to train on."""
+    rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(_STREAM,)))
+    order = np.lexsort((rng.random(len(strata)), strata))
+    spare = order[1:][np.diff(strata[order]) == 0]
+    count = min(len(spare), round(share * len(strata)))
+    held = np.zeros(len(strata), bool)
+    held[spare[((np.arange(count) + 0.5) * len(spare) / max(count, 1)).astype(int)]] = True
+    return held

@@ -108,7 +108,7 @@ def pool(
     counts = {agent: 0 if agent in out else profile.rows for agent, profile in profiles.items()}
     usual = median_low(count for count in counts.values() if count)
     sound = {agent: profile for agent, profile in profiles.items() if agent not in out}
-    pinned = _layout([*sound.values()], given).changed(
+    pinned = layout([*sound.values()], given).changed(
         means=given.means,
         deviations=given.deviations,
         rows=given.rows or [counts.get(agent, usual) for agent in agents],
@@ -160,7 +160,7 @@ def _aligned(profile: Profile, names: Sequence[str]) -> Floats:
     return aligned
 
 
-def _layout(profiles: Sequence[Profile], given: Pinned) -> Pinned:
+def layout(profiles: Sequence[Profile], given: Pinned) -> Pinned:
     first = profiles[0]
     if first.sparse and not given.features:
         zero_based = given.zero_based or any(profile.zero_based for profile in profiles)

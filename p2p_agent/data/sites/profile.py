@@ -64,24 +64,32 @@ def needs_moments(settings: DataSettings, width: int) -> bool:
     return needs_means(settings) or (settings.outliers != "keep" and width <= units.MAX_COLUMNS)
 
 
-def describe(rows: Rows, settings: DataSettings, task: Task) -> Profile:
+def outline(rows: Rows) -> Profile:
+    """The columns and their categories."""
     categories = {}
     for column, words in rows.categories.items():
         cells = np.asarray(rows.values[rows.kept, column])
         codes, counts = np.unique(cells[~np.isnan(cells)], return_counts=True)
         name = (rows.columns or [])[column]
         categories[name] = {words[int(c)]: int(n) for c, n in zip(codes, counts, strict=True)}
-    width = rows.values.shape[1]
-    unknown = task.classes > 0 and not settings.classes
-    return Profile(
+    return Profile.model_construct(
         rows=len(rows.kept),
-        width=width,
+        width=rows.values.shape[1],
         columns=rows.columns,
         sparse=rows.sparse,
         zero_based=isinstance(rows.values, csr_array)
         and (bool(rows.zero_based) or 0 in rows.values.indices),
         label=rows.labels.name,
-        labels=rows.labels.coded(rows.kept)[0] if unknown else [],
         categories=categories,
-        moments=measure(rows, settings, task).tolist() if needs_moments(settings, width) else None,
+    )
+
+
+def describe(rows: Rows, settings: DataSettings, task: Task) -> Profile:
+    unknown, measured = (
+        task.classes and not settings.classes,
+        needs_moments(settings, rows.values.shape[1]),
+    )
+    return outline(rows).changed(
+        labels=rows.labels.coded(rows.kept)[0] if unknown else [],
+        moments=measure(rows, settings, task).tolist() if measured else None,
     )

@@ -5,7 +5,7 @@ from scipy.sparse import eye_array
 
 from p2p_agent.arrays import Floats
 from p2p_agent.graphs.distances import Graph
-from p2p_agent.graphs.laplacian import laplacian
+from p2p_agent.graphs.spectra import laplacian
 
 _TOGETHER = 256  # agents whose surroundings are explored at once
 

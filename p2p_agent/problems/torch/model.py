@@ -14,8 +14,7 @@ from p2p_agent.files.schema import Count, after
 from p2p_agent.files.toml import beside_file
 from p2p_agent.problems.model import FILE, Model
 from p2p_agent.problems.supervised.model import Supervised
-from p2p_agent.user_code.companions import with_companions
-from p2p_agent.user_code.references import CodeReference, source_file
+from p2p_agent.user_code.references import CodeReference, source_file, with_companions
 
 if TYPE_CHECKING:
     from p2p_agent.problems.supervised.new_rows import NewRows

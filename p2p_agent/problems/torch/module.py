@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from p2p_agent.algorithms.state import Observation
 from p2p_agent.arrays import Floats
 from p2p_agent.errors import InputError
 from p2p_agent.problems.torch.schedules import Layers
@@ -34,6 +35,8 @@ Tensor = Any
 
 _TINY = 1e-8  # added to a variance, so that it has a logarithm
 _LEAST = 0.1  # the size of a row of weights that starts at zero; PyTorch's usual rows have 0.58
+_RATE = 0.2
+_BOUND = 0.5
 
 
 @contextmanager
@@ -160,7 +163,7 @@ class FlatModule:
             buffer.data.copy_(value)
 
     def write_gradient(self, loss: Tensor, x: Floats, out: Floats) -> None:
-        """After a pass at x. Batch norm's entries are as `batch_norm` reads them."""
+        """After a pass at x. Batch norm's entries are as `follow_batches` reads them."""
         parts = torch.autograd.grad(loss, self.parameters, materialize_grads=True)
         flat = [(part.to_dense() if part.is_sparse else part).reshape(-1) for part in parts]
         target = torch.from_numpy(out[: len(self.weights)])
@@ -235,3 +238,20 @@ def _device(name: str) -> Any:
     except (RuntimeError, AssertionError, ImportError) as error:
         cause = str(error).partition("\n")[0][:200]
         raise InputError(f"problem.device: {name} cannot be used here: {cause}") from None
+
+
+def follow_batches(channels: int, seen: Observation, ignored: Floats | None) -> None:
+    """An iterate ends with each channel's mean, and then the logarithms of their variances.
+
+    In these places an oracle reports how far they are above its batch's, in standard deviations
+    and as a share of the variance. Each report is clipped, so one site shifts a statistic by a
+    fraction of its spread at most, and a suspect not at all. The rest of the round sees zeros.
+    """
+    reports = seen.m[:, -2 * channels :]
+    moves = _RATE * np.clip(np.nan_to_num(reports), -_BOUND, _BOUND)
+    reports.fill(0)
+    if ignored is not None:
+        moves[ignored > 0] = 0
+    means, logarithms = seen.x[:, -2 * channels : -channels], seen.x[:, -channels:]
+    means -= moves[:, :channels] * np.exp(logarithms / 2)
+    logarithms -= moves[:, channels:]

@@ -26,10 +26,9 @@ from p2p_agent.problems.supervised.model import described
 from p2p_agent.problems.supervised.oracle import SURVEY_ROWS, OnRows
 from p2p_agent.problems.supervised.preprocessing import Preprocessing
 from p2p_agent.problems.torch import losses, rows
-from p2p_agent.problems.torch.batch_norm import follow_batches
 from p2p_agent.problems.torch.losses import LOSSES
 from p2p_agent.problems.torch.model import NeuralModel
-from p2p_agent.problems.torch.module import FlatModule, Tensor, torch, users_code
+from p2p_agent.problems.torch.module import FlatModule, Tensor, follow_batches, torch, users_code
 from p2p_agent.problems.torch.rows import Examples
 from p2p_agent.problems.torch.schedules import Relative
 from p2p_agent.quoting import listing
