@@ -1,6 +1,6 @@
-"""The figures of docs/auto.md: `python -m benchmarks.auto DATA`.
+"""The figures of docs/measurements/alike.md: `python -m benchmarks.auto DATA`.
 
-DATA is a folder with the files that docs/development.md lists under "Outside data".
+DATA is a folder with the files that docs/methods/development.md lists under "Outside data".
 """
 
 import json

@@ -1,4 +1,4 @@
-"""Every defence against every attack, each after the same tuning, for docs/defences.md.
+"""Each defence against each attack, after the same tuning, for docs/measurements/defences.md.
 
 Finished cells are kept in --out, so it can be stopped and started again.
 """

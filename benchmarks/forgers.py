@@ -1,4 +1,4 @@
-"""The figures of docs/forgers.md: `python -m benchmarks.forgers cliques|fashion|speed`."""
+"""For docs/measurements/forgers.md: `python -m benchmarks.forgers cliques|fashion|speed`."""
 
 import json
 import subprocess

@@ -1,4 +1,4 @@
-"""Time and peak memory of loading, for `docs/data.md`: `python -m benchmarks.loading [ROWS...]`."""
+"""Time and peak memory of loading: `python -m benchmarks.loading [ROWS...]`."""
 
 import os
 import subprocess

@@ -1,6 +1,6 @@
 """Default settings on sites that differ, beside scikit-learn: `python -m benchmarks.sites DATA`.
 
-DATA is a folder with the files that docs/development.md lists under "Outside data".
+DATA is a folder with the files that docs/methods/development.md lists under "Outside data".
 """
 
 import logging

@@ -1,4 +1,4 @@
-"""Sizes past which input is refused. `docs/reference.md` lists them."""
+"""Sizes past which input is refused. `docs/reference/limits.md` lists them."""
 
 MAX_AGENTS = 100_000
 MAX_EDGES = 2_000_000

@@ -8,13 +8,7 @@ from tests.harness import ROOT
 
 README = ROOT / "README.md"
 PAGES = [README, *sorted((ROOT / "docs").rglob("*.md"))]
-NAMING_PAGES = [
-    "benchmarks",
-    "examples",
-    "orchestrator",
-    "p2p_agent",
-    "tests",
-]  # folders whose files point to the manual
+NAMING_PAGES = ["benchmarks", "examples", "orchestrator", "p2p_agent", "tests"]
 
 
 def prose(page):

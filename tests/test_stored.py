@@ -9,9 +9,20 @@ import orchestrator
 from p2p_agent.transport.keys import read_key
 from tests.harness import ROOT, events, final
 
-pytestmark = pytest.mark.parametrize(
-    "stored", sorted((ROOT / "tests" / "stored").iterdir()), ids=lambda folder: folder.name
-)
+STORED = ROOT / "tests" / "stored"
+
+
+@pytest.fixture
+def stored():
+    """By 11b0e93."""
+    return STORED / "format-1"
+
+
+@pytest.fixture
+def later(tmp_path):
+    """A project of 8d57c7a at round 215, and what that release made of it by round 270."""
+    shutil.copytree(STORED / "8d57c7a", tmp_path, dirs_exist_ok=True)
+    return dict(np.load(tmp_path / "expected.npz"))
 
 
 def test_a_stored_run_opens_and_goes_on_as_its_topology_would(stored, spawn, tmp_path):
@@ -38,3 +49,23 @@ def test_a_stored_run_that_was_cut_short_ends_as_its_release_would_have_ended_it
     result = orchestrator.resume(project / "run")
     assert result.status == "finished" and events(result.folder, "resumed")
     np.testing.assert_allclose(result.x, np.load(project / "unbroken.npz")["x"], rtol=0, atol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["classes", "numbers", "field"])
+def test_models_predict_and_runs_go_on_as_in_their_release(name, later, tmp_path):
+    model = orchestrator.load_model(tmp_path / name / "model.json")
+    predict = model.predict_proba if name == "classes" else model.predict
+    predictions = predict(tmp_path / ("places.csv" if name == "field" else "rows.csv"))
+    np.testing.assert_allclose(predictions, later[f"{name}-predictions"], rtol=0, atol=1e-9)
+
+    result = orchestrator.resume(tmp_path / name, rounds=270)
+    assert result.status == "finished" and events(result.folder, "resumed")
+    np.testing.assert_allclose(result.x, later[name], rtol=0, atol=1e-9)
+
+
+def test_owners_go_on_with_what_their_release_had_agreed(later, spawn, tmp_path):
+    nodes = [spawn.agent(i, "--data", f"site-{i}.csv", "--resume") for i in range(3)]
+    for output in [node.finish() for node in nodes]:
+        assert "resumed at round 215" in output and "to agree on the data" not in output
+    x = np.concatenate([final(tmp_path / f"out{i}") for i in range(3)])
+    np.testing.assert_allclose(x, later["owners"], rtol=0, atol=1e-9)

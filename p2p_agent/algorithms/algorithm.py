@@ -130,7 +130,7 @@ class Algorithm:
             self._drift.after_mixing(near.own[:, : near.dimension])
 
     def readings(self) -> dict[str, Floats]:
-        """New arrays with a number for each agent; `docs/run-folder.md` lists their names."""
+        """New arrays with a number for each agent; `docs/reference/run-folder.md` has the names."""
         schedules, judge = self._schedules, self.judge
         readings = {"norm": self._length.copy(), "step": schedules.alpha.copy()}
         if judge is None:

@@ -66,7 +66,7 @@ def clipped_sum(near: Neighborhood, *, forgers: int) -> None:
     is no longer than an honest one. With fewer, forgers could be a majority, and x_i = z_i.
 
     Up to b messages with an odd length are dropped as well. That keeps the constant of the proof
-    if the unshortened differences have a squared sum of b r_i^2; see docs/forgers.md.
+    if the unshortened differences have a squared sum of b r_i^2; see docs/methods/forgers.md.
     """
     z, distances = near.values, _distances(near)
     lengths = norms(z[:, : near.dimension])

@@ -1,4 +1,4 @@
-"""Sizes past which data is refused. `docs/data.md` lists them."""
+"""Sizes past which data is refused. `docs/reference/limits.md` lists them."""
 
 from pathlib import Path
 

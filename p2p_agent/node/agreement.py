@@ -54,7 +54,9 @@ def agree(
     if stored:
         gather.depth = SETTLED
     else:
-        _exchange(gather, node, connect(), log)
+        mesh = connect()
+        log("meeting the other sites, to agree on the data")
+        _exchange(gather, node, mesh, log)
     told, block = gather.by_agent, Block(peers.graph, node.agents, peers.seed)
     agreed, warnings = peers.problem.agreed(told, own, block, peers.names, peers.algorithm.forgers)
     if not stored:

@@ -69,13 +69,13 @@ def run_node(
 
     with ExitStack() as stack:
         # These end in turn: the mesh, the telemetry, all sockets, and the hold on the folders.
-        locks, context = stack.enter_context(ExitStack()), new_context()
-        stack.callback(context.term)
-        reports = stack.enter_context(ExitStack())
+        locks, sockets, reports = (stack.enter_context(ExitStack()) for _ in range(3))
+        context = new_context()
 
         @cache
         def connect() -> Mesh:
             mesh = stack.enter_context(closing(Mesh(context, neighbors, key, listen)))
+            sockets.callback(context.term)  # it would wait for those of a mesh that failed to open
             say(f"listening on {listen or peers.by_id[agents[0]].address}")
             return mesh
 

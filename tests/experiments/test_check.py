@@ -10,8 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from orchestrator.experiments import spectrum
-from orchestrator.experiments.theorem import examine
+from orchestrator.experiments.theorem import examine, mixing_matrix
 from p2p_agent.graphs import spectra
 from p2p_agent.graphs.spectra import laplacian
 from p2p_agent.problems.oracle import Block
@@ -41,7 +40,7 @@ def unmet(found):
 )
 def test_the_spectral_gap_is_the_dense_matrixs(graph):
     made = network(graph=graph)
-    dense = spectrum.mixing_matrix(made.graph).toarray()
+    dense = mixing_matrix(made.graph).toarray()
     gap = 1 - np.abs(np.linalg.eigvalsh(dense - 1 / len(dense))).max()
     assert examine(made).spectral_gap == pytest.approx(gap, rel=1e-4)
 

@@ -17,7 +17,6 @@ from orchestrator.experiments.presets import KINDS, ON_DATA
 from orchestrator.experiments.simulation import CellResult
 from orchestrator.experiments.store import Store
 from orchestrator.experiments.table import as_csv, summarize, tabulate
-from orchestrator.metrics import Evaluator
 from orchestrator.topology.network import load_network
 from p2p_agent.algorithms.algorithm import RULES
 from p2p_agent.errors import InputError
@@ -131,7 +130,7 @@ def test_the_optimum_is_found_once_and_again_if_its_file_is_damaged(tmp_path, mo
     (path,) = tmp_path.glob("optimum-*")
     path.write_bytes(path.read_bytes()[:-8])
     assert (Store(tmp_path).evaluator(made[0]).optimum == optimum).all()
-    monkeypatch.delattr(Evaluator, "optimum")
+    monkeypatch.delattr("scipy.optimize.minimize")
     assert (Store(tmp_path).evaluator(made[1]).optimum == optimum).all()
 
 

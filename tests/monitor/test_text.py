@@ -95,7 +95,7 @@ def test_plain_lines_tell_progress_and_trouble_once(troubled, capsys):
 
 def test_a_piped_view_imports_nothing_heavy(tmp_path):
     script = (
-        "import pathlib, sys; from orchestrator.commands._shared.options import views\n"
+        "import pathlib, sys; from orchestrator.commands._options import views\n"
         "with views(None)(pathlib.Path()): pass\n"
         "print({'rich', 'aiohttp', 'plotly', 'prometheus_client', 'matplotlib'} & set(sys.modules))"
     )

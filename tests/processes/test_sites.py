@@ -112,7 +112,7 @@ def test_a_site_in_another_unit_does_not_spoil_the_fit(tmp_path, kind):
 
 def test_named_agents_get_the_rows_of_their_names(tmp_path):
     network = load_network(one_file(tmp_path, "riga oslo"), {"rounds": 1})
-    assert in_memory(network).problem.counts == {0: 45, 1: 50}
+    assert in_memory(network).problem.data.counts == {0: 45, 1: 50}
     assert 'left out 40 rows of the sites ["Bern"]' in in_memory(network).problem.data.warnings[0]
     with pytest.raises(InputError, match=r'no row has the names \["Rome"\]'):
         load_network(one_file(tmp_path, "Oslo Rome"), {})
