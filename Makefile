@@ -2,7 +2,8 @@ PYTHON ?= python3
 OLDEST_PYTHON ?= /usr/bin/python3.11
 NEWEST_PYTHON ?= .venv/newest-python/usr/bin/python3
 BIN := .venv/bin
-QUICK := -n 3 --dist worksteal -m "not slow and not deploy and not torch"
+PARALLEL := -n 3 --dist worksteal
+QUICK := not slow and not deploy and not torch
 
 .PHONY: run setup test test-oldest test-newest test-slow test-deploy test-torch simulate lint bench paper
 
@@ -12,16 +13,16 @@ run: .venv/has-base
 setup: .venv/has-base
 
 test: .venv/has-test
-	$(BIN)/pytest $(QUICK) $(ARGS)
+	$(BIN)/pytest $(PARALLEL) -m "$(QUICK)" $(ARGS)
 
 test-oldest: .venv/oldest/ready
-	.venv/oldest/bin/pytest $(QUICK) $(ARGS)
+	.venv/oldest/bin/pytest $(PARALLEL) -m "$(QUICK)" $(ARGS)
 
 test-newest: .venv/newest/ready
-	.venv/newest/bin/pytest $(QUICK) $(ARGS)
+	.venv/newest/bin/pytest $(PARALLEL) -m "$(QUICK) and not processes" $(ARGS)
 
 test-slow: .venv/has-test
-	$(BIN)/pytest -m "slow and not deploy"
+	$(BIN)/pytest $(PARALLEL) -m "slow and not deploy" $(ARGS)
 
 test-deploy: .venv/has-test .venv/has-ray
 	$(BIN)/pytest -m deploy

@@ -26,3 +26,9 @@ def spawn(tmp_path):
 
     with Spawner(tmp_path) as spawner:
         yield spawner
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if {"spawn", "cli", "browser"} & {*item.fixturenames} or "processes" in item.path.parts:
+            item.add_marker("processes")
