@@ -2,10 +2,11 @@ PYTHON ?= python3
 OLDEST_PYTHON ?= /usr/bin/python3.11
 NEWEST_PYTHON ?= .venv/newest-python/usr/bin/python3
 BIN := .venv/bin
+PYTEST := $(BIN)/pytest
 PARALLEL := -n 3 --dist worksteal
 QUICK := not slow and not deploy and not torch
 
-.PHONY: run setup test test-oldest test-newest test-slow test-deploy test-torch simulate lint bench paper
+.PHONY: run setup test test-oldest test-newest test-slow test-long test-deploy test-torch simulate lint bench paper
 
 run: .venv/has-base
 	$(BIN)/p2p-orchestrator run examples/sensing.toml --baselines
@@ -13,16 +14,19 @@ run: .venv/has-base
 setup: .venv/has-base
 
 test: .venv/has-test
-	$(BIN)/pytest $(PARALLEL) -m "$(QUICK)" $(ARGS)
+	$(PYTEST) $(PARALLEL) -m "$(QUICK)" $(ARGS)
 
 test-oldest: .venv/oldest/ready
-	.venv/oldest/bin/pytest $(PARALLEL) -m "$(QUICK)" $(ARGS)
+	$(MAKE) test PYTEST=.venv/oldest/bin/pytest
 
 test-newest: .venv/newest/ready
 	.venv/newest/bin/pytest $(PARALLEL) -m "$(QUICK) and not processes" $(ARGS)
 
 test-slow: .venv/has-test
-	$(BIN)/pytest $(PARALLEL) -m "slow and not deploy" $(ARGS)
+	$(BIN)/pytest $(PARALLEL) -m "slow and not deploy and not long" $(ARGS)
+
+test-long: .venv/has-test
+	$(BIN)/pytest $(PARALLEL) -m long
 
 test-deploy: .venv/has-test .venv/has-ray
 	$(BIN)/pytest -m deploy

@@ -11,6 +11,7 @@ from tests.harness import ROOT, read_json
 @pytest.mark.slow
 @pytest.mark.timeout(900)
 @pytest.mark.parametrize("source", ["wheel", "git"])
+@pytest.mark.long
 def test_init_then_run(tmp_path, source):
     def call(*command):
         subprocess.run(command, cwd=tmp_path, check=True)

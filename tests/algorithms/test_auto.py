@@ -214,6 +214,7 @@ def test_agents_that_lost_their_state_carry_on_at_a_late_round():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.timeout(1200)
 @pytest.mark.parametrize("algorithm", [{}, WRITTEN])
 def test_a_million_rounds_at_the_optimum_stay_quiet(algorithm):

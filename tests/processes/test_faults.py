@@ -147,6 +147,7 @@ def test_nodes_outlive_their_collector(spawn, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.timeout(900)
+@pytest.mark.long
 def test_memory_is_flat_with_a_dead_neighbor_and_no_collector(spawn):
     content = topology(agents=3, rounds=10**6, network={"silence_timeout_s": 2}, sample_every=5)
     write_peers(spawn, content, collector=f"tcp://127.0.0.1:{spawn.port()}")
