@@ -98,6 +98,7 @@ class Tuner(Schedules):
         self._coverage = 1 if self._clip is None else coverage
         self._votes.declare(_MEDIANS, bounds=["alpha", "gamma"])
         self._variance = state.number("variance")
+        self._first = state.number("first")  # the gradient's length at the start
         self._measured = state.declare("measured", (state.agents, len(_MEDIANS)), np.nan)
         self._curvature = Curvature(state) if "auto" in (self._step, self._clip) else None
 
@@ -124,7 +125,7 @@ class Tuner(Schedules):
             flattest[:] = self._curvature.along_path(closer) if seen.t > WARM_UP else steepest
         length, latest = norms(v), norms(seen.m)
         if self.steps[0] <= INTERVAL:
-            length = latest
+            self._first[:] = length = latest
         idle = (length == 0) & np.isnan(steepest)  # it has no loss, and only relays
         size[:] = np.where(idle, np.nan, length)
         scatter = norms(seen.m - v)
@@ -133,6 +134,7 @@ class Tuner(Schedules):
             scatter = np.sqrt(self._variance)
         noise = scatter * np.sqrt(self.eta / 2)
         delay[:] = agreed("delay") * length / (_SIGNAL * noise)
+        delay[length > self._first] = 0  # worse off than at the start: slow down
         if seen.faulty is not None:
             self._measured[seen.faulty] = np.nan
         if self._averaging == "auto":
