@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 import networkx as nx
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -94,7 +95,7 @@ REFUSED = {
     "line 2: expected two nodes": "0 1\n1\n1 2",
     "line 1: expected two nodes": "0 1 2 3\n1 2",
     "at most a weight, not .'New'": "New York Oslo\nOslo Bern",
-    "line 1: a weight of 0": "0 1 0\n1 0 1\n0 1 0",
+    "line 1: a weight of 0": "0 1 0\n1 2 1\n0 2 1",
     "line 3: '#N/A' is not an id": "1,2\n2,3\n#N/A,3",
     "line 2: is 'oslo' the node 'Oslo'": "Oslo,Bern\noslo,Rome",
     "runs one way": "graph [ directed 1 node [ id 0 ] node [ id 1 ] edge [ source 0 target 1 ] ]",
@@ -186,3 +187,30 @@ def test_a_second_reading_is_warned_of(
 def test_a_list_of_neighbors_is_not_read_as_weighted_edges() -> None:
     with pytest.raises(InputError, match="each node's neighbors"):
         read("0 1 3\n1 0 2\n2 1 3\n3 0 2")
+
+
+@pytest.mark.parametrize(
+    ("content", "nodes", "edges", "doubt"),
+    [
+        ("source,target\n#1,#2\n#2,#3\n#3,hub\n", 4, 3, "'#1' is taken as a node's name"),
+        ("from to\na b\n#ops b\nb c\n", 4, 3, "'#ops' is taken as a node's name"),
+        ("a,#b\n#b,c\n", 3, 2, ""),
+        ("a,b\n#ops,b\n", 2, 1, "'#ops' is taken as a comment"),
+        ("source,target\n1,2\n#2,3\n# north, then south\n1,3\n", 3, 2, ""),
+        ("0 1 0\n1 0 1\n0 1 0", 3, 2, "adjacency matrix of 3"),
+        ("1 1 1\n1 1 1\n1 1 1\n", 3, 3, "adjacency matrix of 3"),
+        (pd.DataFrame(1 - np.eye(5)).to_csv(), 5, 10, "adjacency matrix of 5"),
+        (",a,b,c\na,0,1,\nb,1,0,2\nc,,2,0\n", 3, 2, "adjacency matrix of 3"),
+        ("a b c\na 0 1 1\nb 1 0 0\nc 1 0 0\n", 3, 2, "adjacency matrix of 3"),
+        ("0 1 2\n1 2 3\n2 3 4\n", 4, 3, "weights are not used"),
+        ("hub Site 1\nhub Site 2\nhub Site 3\n", 2, 1, "if names hold spaces"),
+        ("source target kind\nNew York Boston\nBoston Salem\n", 4, 2, "if names hold spaces"),
+        ("Main Hub 1\n1 2\n2 3\n", 3, 2, "line 1: taken as a title"),
+    ],
+)
+def test_a_file_that_may_hold_more_agents_is_read_right_or_doubted(
+    content, nodes, edges, doubt, caplog
+):
+    graph = read(content)
+    assert (len(graph), graph.size()) == (nodes, edges)
+    assert doubt in caplog.text if doubt else not caplog.text

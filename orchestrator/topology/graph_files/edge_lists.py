@@ -4,7 +4,7 @@ import csv
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import chain, islice, takewhile
 
 from orchestrator.topology.graph_files.listing import (
@@ -15,6 +15,10 @@ from orchestrator.topology.graph_files.listing import (
     as_id,
     check_size,
 )
+from orchestrator.topology.graph_files.matrices import adjacency
+from p2p_agent.limits import MAX_EDGES
+
+Rows = dict[int, list[str]]  # the cells of each line, by its number
 
 # Comments (but not a spreadsheet's #N/A), and the {attributes} that networkx puts after an edge.
 _REMARK = re.compile(r"^[ \t]*(#(?!N/A|[A-Z/0]+[!?])|%|//|sep=).*|[ \t]#\s.*|[ \t,;]\{['}].*", re.M)
@@ -35,12 +39,18 @@ _INVISIBLE = re.compile("[\xad\u200b\u200e\u200f\u202a-\u202e\u2060\ufeff]")
 
 
 def edge_list(text: str) -> Listing:
-    text = _REMARK.sub("", COLOR.sub("", text))
+    listing, spellings, first_lines = Listing(), dict[str, str](), dict[str, int]()
+    text = _REMARK.sub("", _with_hashed_names(COLOR.sub("", text), listing.doubts))
     rest = _split(text)
     head = dict(islice(rest, 1000))
-    count = len(head)
+    if any(len(cells) >= 1000 for cells in head.values()):
+        head |= rest
+    if matrix := adjacency([*head.values()]):
+        return matrix
+    count, written = len(head), dict(head)
     columns, width = _take_header(head, text)
-    listing, spellings, first_lines = Listing(), dict[str, str](), dict[str, int]()
+    if _delimiter(text.split("\n", 200)[:200]) == " ":
+        listing.doubts += islice(_spaced_names(written, head, width), 1)
     if columns == [0, 1, 2] and not re.search("(?i)weight", text[:2000]):
         listing.doubts += _other_readings(head, whole=count < 1000)
     for line, cells in chain(head.items(), rest):
@@ -92,7 +102,7 @@ def _refuse_slips(listing: Listing, first_lines: dict[str, int]) -> None:
             )
 
 
-def _other_readings(rows: dict[int, list[str]], whole: bool) -> Iterator[str]:
+def _other_readings(rows: Rows, whole: bool) -> Iterator[str]:
     """What else rows of ids could be, when no header says what the columns are."""
     ids = [[as_id(cell) for cell in cells] for cells in rows.values()]
     if len(ids) < 3 or any(None in row for row in ids):
@@ -112,14 +122,104 @@ def _other_readings(rows: dict[int, list[str]], whole: bool) -> Iterator[str]:
         yield f", line {line}: taken as an edge; if it counts the nodes and edges, remove it"
 
 
-def _split(text: str) -> Iterator[tuple[int, list[str]]]:
+def _with_hashed_names(text: str, doubts: list[str]) -> str:
+    """Quote each name that begins with `#`, so that its line is no comment.
+
+    It is a name if it also ends an edge. Under a header it is one too, if its line is an edge to
+    the rest of the graph, and not a known node's edge that has been commented out.
+    """
+    lines = text.split("\n")
+    marked = {
+        at for at, line in enumerate(lines, 1) if re.match(r"[ \t]*#(?!N/A|[A-Z/0]+[!?])", line)
+    }
+    if not marked or len(lines) > 2 * MAX_EDGES:
+        return text
+    plain = [line for line in lines if not re.match(r"\s*(#[\s#]|%|//)", line)]
+    delimiter = _delimiter(plain if any(map(str.strip, plain)) else lines)
+    rows = dict(
+        _split("\n".join(re.sub(r"(?<=\S)\s+#\s.*|[ \t,;]\{.*", "", x) for x in lines), delimiter)
+    )
+    others = [cells for at, cells in rows.items() if at not in marked]
+    width = max([3, *map(len, others)])
+    edges = {at: rows[at] for at in sorted(marked & rows.keys()) if 2 <= len(rows[at]) <= width}
+    edges = {at: cells for at, cells in edges.items() if cells[0].strip("# ") and not _ends(cells)}
+    ends = {cell for cells in [*others, *edges.values()] for cell in cells[1:]}
+    known = ends.union(cells[0] for cells in others)
+    joins = {*(cell for cells in others for cell in cells), *(cells[0] for cells in edges.values())}
+    joins |= {end for end, n in Counter(cells[1] for cells in edges.values()).items() if n > 1}
+    header = next((at for at in rows if at not in marked and _is_header(rows[at])), len(lines))
+    guesses = []
+    for at, (name, other, *_) in edges.items():
+        likely = name.lstrip("# ") not in known and (other in joins or other.startswith("#"))
+        if name in ends or (likely and at > header):
+            lines[at - 1] = lines[at - 1].lstrip().replace(name, f'"{name}"', 1)
+        if likely and name not in ends:
+            taken = "a node's name; if the line is a comment, remove it"
+            taken = taken if at > header else "a comment; if it is a node's name, put it in quotes"
+            guesses.append(f", line {at}: {name!r:.40} is taken as {taken}")
+    doubts += [
+        guess + f" ({len(guesses):,} such lines)" * (len(guesses) > 1) for guess in guesses[:1]
+    ]
+    return "\n".join(lines)
+
+
+def _spaced_names(written: Rows, rows: Rows, width: int) -> Iterator[str]:
+    """Between spaces, `hub Site 1` is an edge from hub to Site with the weight 1."""
+    cure = "if names hold spaces, put commas between the columns"
+    for line, cells in written.items():
+        if (
+            line not in rows
+            and len(cells) > 2
+            and any(as_id(cell) is not None for cell in (cells[0], cells[-1]))
+        ):
+            yield f", line {line}: taken as a title; {cure}"
+    worded = {
+        line: cells
+        for line, cells in rows.items()
+        if len(cells) > 2 and not all(map(NUMBER.fullmatch, cells[:2]))
+    }
+    uneven = len({*map(len, rows.values())}) > 1
+    repeated = len({tuple(cells[:2]) for cells in worded.values()}) < len(worded)
+    named = len(written) > len(rows) and width > 2
+    for line, cells in worded.items():
+        if (
+            uneven
+            or repeated
+            or (
+                not named
+                and all(c[2].isdecimal() for c in worded.values())
+                and len({c[1] for c in worded.values()}) <= len(worded) / 2
+            )
+        ):
+            ends = f"from {cells[0]!r:.40} to {cells[1]!r:.40}"
+            yield f", line {line}: taken as an edge {ends}; {cure}"
+
+
+def _delimiter(lines: Iterable[str]) -> str:
+    sample = [*islice((line for line in lines if line.strip(' \t,;"')), 100)]
+    marks = Counter(mark for line in sample for mark in "\t;|," if mark in line.strip())
+    return next((mark for mark in "\t;|," if marks[mark] > len(sample) / 2), " ")
+
+
+def _words(cells: list[str]) -> list[str]:
+    return [re.sub(r"[\W_]", "", cell.casefold()) for cell in cells]
+
+
+def _ends(cells: list[str]) -> tuple[str, str] | None:
+    words = set(_words(cells))
+    return next((pair for pair in _HEADERS if set(pair) <= words), None)
+
+
+def _is_header(cells: list[str]) -> bool:
+    return bool(_ends(cells) or _LIKELY_HEADER.fullmatch(" ".join(_words(cells)[:2])))
+
+
+def _split(text: str, delimiter: str = "") -> Iterator[tuple[int, list[str]]]:
     """The cells of each line that holds any, by line number."""
     check_size(0, text.count("\n") // 2)  # generous, since blank lines count here too
     lines = {at: line for at, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;"')}
     check_size(0, len(lines) - 1)
-    sample = list(lines.values())[:100]
-    marks = Counter(mark for line in sample for mark in "\t;|," if mark in line.strip())
-    delimiter = next((mark for mark in "\t;|," if marks[mark] > len(sample) / 2), " ")
+    delimiter = delimiter or _delimiter(lines.values())
     for at, line in lines.items():
         if delimiter == " " or (delimiter == "\t" and "\t" not in line.strip()):
             cells = [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+', line)]
@@ -135,7 +235,7 @@ def _split(text: str) -> Iterator[tuple[int, list[str]]]:
             yield at, cells
 
 
-def _unnamed_ends(rows: dict[int, list[str]], line: int, words: list[str]) -> list[int]:
+def _unnamed_ends(rows: Rows, line: int, words: list[str]) -> list[int]:
     """A header that names its other columns, the weight or the rows' numbers, leaves the ends."""
     rest = [at for at, word in enumerate(words) if word != "weight"]
     numbers = [cells[0] for below, cells in rows.items() if below > line]
@@ -148,12 +248,11 @@ def _unnamed_ends(rows: dict[int, list[str]], line: int, words: list[str]) -> li
     return rest if len(rest) == 2 < len(words) else []
 
 
-def _take_header(rows: dict[int, list[str]], text: str) -> tuple[list[int | None], int]:
+def _take_header(rows: Rows, text: str) -> tuple[list[int | None], int]:
     """Remove any title and header. Return where source, target and weight stand, and the width."""
     top = list(rows)[:20]
     for count, line in enumerate(top, 1):
-        words = [re.sub(r"[\W_]", "", cell.casefold()) for cell in rows[line]]
-        ends = next((pair for pair in _HEADERS if set(pair) <= set(words)), None)
+        words, ends = _words(rows[line]), _ends(rows[line])
         if not ends and _LIKELY_HEADER.fullmatch(" ".join(words[:2])):
             names = "|".join(map(re.escape, rows[line][:2]))
             uses = len(re.findall(rf"\b(?:{names})\b", text))
