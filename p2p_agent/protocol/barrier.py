@@ -292,7 +292,7 @@ class Barrier:
         diverged = [link for link in self.links if link.outcome == Outcome.DIVERGED]
         stopped = [link for link in self.links if link.outcome == Outcome.STOPPED]
         if self._on_silence == "stop":
-            silent = [link for link in self.links if link.lost and not self._may_leave(link)]
+            silent = [link for link in self.links if link.lost and not link.ended]
             stopped += [link for link in silent if link not in stopped]
         for outcome, links in (Outcome.DIVERGED, diverged), (Outcome.STOPPED, stopped):
             if not self.outcome and self.trust.outnumber(links):
@@ -363,14 +363,20 @@ class Barrier:
         return self.trust.may_leave(link, self._rounds - self.round)
 
     def _lose(self, link: Link, now: float) -> None:
+        # We were going without it already, so a liar gains nothing by this that it did not have.
+        ahead = link.outcome == Outcome.FINISHED and link.oldest > self.round
         link.lost, link.oldest = True, 0
         self._regroup()
         if self.outcome or self._may_leave(link):
             link.ended = True
             return
-        why = f"silent for {self.neighbors.silence_s:g} s" if link.met else "never answered"
-        self.events.append(Event("lost", link.receives, f"lost {link}: {why}"))
-        link.ended &= self.trust.believes  # or it may have said so only to go unreported
+        if ahead:
+            text = f"{link} says that it has finished, and has left before we caught up"
+            self.events.append(Event("left", link.receives, text))
+        else:
+            why = f"silent for {self.neighbors.silence_s:g} s" if link.met else "never answered"
+            self.events.append(Event("lost", link.receives, f"lost {link}: {why}"))
+            link.ended &= self.trust.believes  # or it may have said so only to go unreported
         self._follow(now)
         if self.outcome:
             return

@@ -103,6 +103,7 @@ def with_a_slow_node(step_s, on_silence):
     stepped = slow.stepped
     slow.stepped = lambda: slow.later(step_s, stepped)
     world.run()
+    assert not any("has left" in line for line in world.transcript), "it was left behind"
     return slow.core
 
 
@@ -113,10 +114,13 @@ def test_an_honest_node_that_is_late_at_the_end_still_finishes(step_s, on_silenc
     assert core.skipped and (core.barrier.outcome, core.lost) == (Outcome.FINISHED, [])
 
 
-@pytest.mark.parametrize("defence", ["ended", "may_leave"])
-def test_control_it_takes_those_that_have_finished_for_lost(monkeypatch, defence):
+@pytest.mark.parametrize(
+    ("defence", "complaint"),
+    [("ended", "left behind"), ("may_leave", "healthy neighbor was dropped")],
+)
+def test_control_it_takes_those_that_have_finished_for_lost(monkeypatch, defence, complaint):
     monkeypatch.setattr(Wary, defence, getattr(Trust, defence))
-    with pytest.raises(AssertionError, match="a healthy neighbor was dropped"):
+    with pytest.raises(AssertionError, match=complaint):
         for step_s in SLOW_STEPS_S:
             with_a_slow_node(step_s, "continue")
 

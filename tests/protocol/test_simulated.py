@@ -16,6 +16,11 @@ def test_fault_schedules_keep_the_invariants(first):
     assert "finished" in kinds
 
 
+@pytest.mark.parametrize("seed", [384244, 680956])
+def test_a_node_that_cannot_leap_lets_those_that_have_finished_leave(seed):
+    assert any("has left before we caught up" in x for x in schedules.simulate(seed).transcript)
+
+
 def test_a_seed_replays_the_same_run():
     first, second = (schedules.healing(9) for _ in range(2))
     assert first.transcript == second.transcript
