@@ -6,7 +6,7 @@ PYTEST := $(BIN)/pytest
 PARALLEL := -n 3 --dist worksteal
 QUICK := not slow and not deploy and not torch
 
-.PHONY: run setup test test-oldest test-newest test-slow test-long test-deploy test-torch simulate lint bench paper
+.PHONY: run setup test test-oldest test-newest test-slow test-long test-deploy test-torch test-oldest-torch simulate lint bench paper
 
 run: .venv/has-base
 	$(BIN)/p2p-orchestrator run examples/sensing.toml --baselines
@@ -32,7 +32,11 @@ test-deploy: .venv/has-test .venv/has-ray
 	$(BIN)/pytest -m deploy
 
 test-torch: .venv/has-test .venv/has-torch
-	$(BIN)/pytest -m torch tests/neural $(ARGS)
+	$(PYTEST) -m torch tests/neural $(ARGS)
+
+test-oldest-torch: .venv/oldest/ready
+	$(BIN)/uv pip install --quiet --python .venv/oldest --constraint .venv/oldest/lowest.txt --editable '.[torch]'
+	.venv/oldest/bin/pytest -m torch tests/neural $(ARGS)
 
 simulate: .venv/has-test
 	$(BIN)/python -m tests.protocol.schedules 0 10000

@@ -52,4 +52,7 @@ def _mentioned(script: Path, folder: Path) -> Iterator[Path]:
                     yield script.parent / text
             for name in (module.partition(".")[0] for module in modules):
                 yield folder / f"{name}.py"
-                yield from (folder / name).rglob("*.py")
+                modules_in = (folder / name).rglob("*.py")  # a run's folder may bear that name
+                yield from (
+                    p for p in modules_in if "model-code" not in p.relative_to(folder).parts
+                )

@@ -109,3 +109,55 @@ def by_row(outputs, labels):
 
 def no_module():
     return 3
+
+
+class Odd(nn.Linear):
+    """A linear layer with one of the habits that users' modules have."""
+
+    def __init__(self, habit):
+        super().__init__(8, 4)
+        self.habit, self.note, mixing = habit, {"made": torch.rand(()).item()}, torch.rand(8).diag()
+        self.register_buffer(
+            "mixing", (mixing + torch.eye(8)).to_sparse() if habit == "sparse" else mixing
+        )
+        self.register_buffer(
+            "ones", torch.ones(1).expand(8) if habit == "expanded" else torch.ones(8)
+        )
+        self.register_buffer("running_var", torch.ones(3) if habit == "variance" else None)
+        self.spare = nn.Parameter(torch.zeros(2))
+
+    def forward(self, x):
+        if self.habit == "rebound":
+            self.weight.data = self.weight.data.clamp(-100, 100)
+        if self.habit == "sparse":
+            x = (self.mixing @ x.T).T
+        if self.habit == "untracked":
+            x = nn.functional.batch_norm(x, None, None, training=True)
+        with torch.autocast("cpu", torch.bfloat16, enabled=self.habit == "autocast"):
+            return super().forward(x * self.ones)
+
+    def get_extra_state(self):
+        return self.note
+
+    def set_extra_state(self, state):
+        self.note = state
+
+
+class FixedNorm(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.register_buffer("running_mean", torch.zeros(8))
+        self.register_buffer("running_var", torch.ones(8))
+
+    def forward(self, x):
+        return (x - self.running_mean) / self.running_var.sqrt()
+
+
+class KeptInEvaluation(nn.BatchNorm1d):
+    def train(self, mode=True):
+        return super().train(False)
+
+
+def normed_by(layer):
+    norm = {"fixed": FixedNorm(), "kept": KeptInEvaluation(8), "live": nn.BatchNorm1d(8)}[layer]
+    return nn.Sequential(norm, nn.Linear(8, 4))

@@ -8,6 +8,7 @@ import pytest
 
 from p2p_agent.problems.oracle import Block
 from p2p_agent.user_code.functions import UserFunctions
+from p2p_agent.user_code.references import with_companions
 
 
 @pytest.fixture
@@ -75,3 +76,10 @@ def test_an_error_in_a_library_is_placed_at_the_users_line_and_traced_once(
         assert ask(reference, files) == (0, f"LinAlgError: Singular matrix ({helper}.py, line 3)")
     log = capsys.readouterr().err
     assert log.count('m.py", line 2') == 1 and "_linalg.py" in log and "user.py" not in log
+
+
+def test_a_run_folder_named_like_an_import_is_no_companion(tmp_path):
+    (script := tmp_path / "net.py").write_text("import torch")
+    (tmp_path / "torch/model-code").mkdir(parents=True)
+    (tmp_path / "torch/model-code/net.py").write_text("import torch")
+    assert with_companions(script) == [script]

@@ -91,6 +91,7 @@ class NeuralModel(Supervised):
         flat, scores = self._trained, np.empty((len(features), self.outputs))
         with users_code(f"{self.model} fails on these rows"), torch.no_grad():
             for first in range(0, len(features), _TOGETHER):
+                first = min(first, max(0, len(features) - 2))  # some layers refuse a lone row
                 rows = dense(features[first : first + _TOGETHER])
                 gaps = np.isnan(rows).any(axis=1)
                 inputs = np.nan_to_num(rows).astype(np.int64 if self.integers else np.float32)

@@ -14,7 +14,6 @@ from p2p_agent.algorithms.state import Observation
 from p2p_agent.arrays import Floats
 from p2p_agent.errors import InputError
 from p2p_agent.problems.torch.schedules import Layers
-from p2p_agent.quoting import listing
 from p2p_agent.user_code import importing
 from p2p_agent.user_code.tracebacks import describe
 
@@ -22,8 +21,9 @@ if TYPE_CHECKING:
     from p2p_agent.problems.torch.kind import TorchKind
 
 try:
-    import safetensors.torch
     import torch
+
+    from p2p_agent.problems.torch import weights_file
 except ImportError as error:
     raise InputError(
         f"problem: a torch model needs {error.name}; pip install 'p2p-agent[torch]'"
@@ -33,6 +33,7 @@ __all__ = ["FlatModule", "Tensor", "find_seeded", "torch", "users_code"]
 
 Tensor = Any
 
+_STATISTICS = "running_mean", "running_var"
 _TINY = 1e-8  # added to a variance, so that it has a logarithm
 _LEAST = 0.1  # the size of a row of weights that starts at zero; PyTorch's usual rows have 0.58
 _RATE = 0.2
@@ -60,8 +61,8 @@ def find_seeded(reference: str, seed: int) -> Any:
 class FlatModule:
     """The vector holds the trainable parameters, then batch norm's means and log variances.
 
-    A batch norm whose parameters are frozen keeps its statistics. All other buffers keep the
-    values that they were built with.
+    A norm keeps its statistics if its parameters are frozen, it has no momentum, or the module
+    keeps it in evaluation mode. All other buffers keep the values that they were built with.
     """
 
     def __init__(
@@ -81,12 +82,21 @@ class FlatModule:
             self.parameters = [*named.values()]
             self.weights = _join(self.parameters)
         self.shapes = {name: tuple(p.shape) for name, p in named.items()}
-        norms = [m for m in module.modules() if getattr(m, "running_var", None) is not None]
-        self._frozen = [m for m in norms if _is_frozen(m)]
-        live = [m for m in norms if not _is_frozen(m)]
-        self._momenta = [(layer, getattr(layer, "momentum", None)) for layer in live]
-        statistics = [m.running_mean for m in live] + [m.running_var for m in live]
-        self._statistics = _join(statistics) if live else self.weights[:0]
+        self._views = [parameter.data for parameter in self.parameters]
+        norms = [m for m in module.modules() if _has_statistics(m) and not _is_frozen(m)]
+        self._frozen = [m for m in module.modules() if _has_statistics(m) and _is_frozen(m)]
+        with users_code(f"problem.model: {reference}"):
+            module.train()  # a module may keep some of its layers from training
+        live = [m for m in norms if m.training and hasattr(m, "momentum")]
+        self._momenta = [(layer, layer.momentum) for layer in live]
+        # The others keep their place in the vector, as checkpoints have it, but never read it.
+        places = [(layer, name) for name in _STATISTICS for layer in norms]
+        statistics = [getattr(layer, name).clone() for layer, name in places]
+        self._statistics = _join(statistics) if norms else self.weights[:0]
+        self._tied = [
+            (*at, view) for at, view in zip(places, statistics, strict=True) if at[0] in live
+        ]
+        self._tie()
         self.dimension = len(self.weights) + len(self._statistics)
         self.channels = len(self._statistics) // 2
         self._training: bool | None = None
@@ -103,13 +113,25 @@ class FlatModule:
                 raise InputError(f"problem.start: {error}") from None
         return flat
 
+    def _tie(self) -> None:
+        """A pass may give a tensor other storage, as `weight.data = ...` does."""
+        for parameter, view in zip(self.parameters, self._views, strict=True):
+            if parameter.data_ptr() != view.data_ptr():
+                parameter.data = view
+        for layer, name, view in self._tied:
+            if (buffer := getattr(layer, name)) is not view:
+                setattr(layer, name, view.copy_(buffer.detach()))
+
     def _hold_buffers(self) -> None:
-        self._held = [
-            (layer, name, buffer, buffer.clone())
-            for layer in self.module.modules()
-            if getattr(layer, "running_var", None) is None
-            for name, buffer in layer.named_buffers(recurse=False)
-        ]
+        self._held = []
+        own = [*self._frozen, *(layer for layer, _ in self._momenta)]
+        for layer in (layer for layer in self.module.modules() if layer not in own):
+            for name, buffer in [*layer.named_buffers(recurse=False)]:
+                if _is_dense(buffer) and 0 in buffer.stride():  # expanded, so it cannot be written
+                    setattr(
+                        layer, name, buffer := buffer.clone(memory_format=torch.contiguous_format)
+                    )
+                self._held.append((layer, name, buffer, buffer.clone()))
 
     @property
     def layers(self) -> Layers:
@@ -128,6 +150,7 @@ class FlatModule:
         return vector
 
     def load(self, x: Floats) -> None:
+        self._tie()
         values = torch.from_numpy(np.require(x, requirements="W"))
         self.weights.copy_(values[: len(self.weights)])
         if self.channels:
@@ -150,28 +173,31 @@ class FlatModule:
         outputs = outputs[0] if isinstance(outputs, tuple) else outputs
         if not torch.is_tensor(outputs):
             raise TypeError(f"it returned {type(outputs).__name__}, not a tensor")
-        return outputs
+        return outputs.float() if outputs.is_floating_point() else outputs  # as under autocast
 
     def changed_buffers(self) -> list[str]:
         """By the last pass."""
-        now = [(name, getattr(layer, name), value) for layer, name, _, value in self._held]
+        held = (entry for entry in self._held if _is_dense(entry[2]))
+        now = [(name, getattr(layer, name), value) for layer, name, _, value in held]
         return [name for name, buffer, value in now if buffer is None or not buffer.equal(value)]
 
     def _restore_buffers(self) -> None:
         for layer, name, buffer, value in self._held:
             setattr(layer, name, buffer)
-            buffer.data.copy_(value)
+            if _is_dense(buffer):
+                buffer.data.copy_(value)
 
     def write_gradient(self, loss: Tensor, x: Floats, out: Floats) -> None:
         """After a pass at x. Batch norm's entries are as `follow_batches` reads them."""
         parts = torch.autograd.grad(loss, self.parameters, materialize_grads=True)
-        flat = [(part.to_dense() if part.is_sparse else part).reshape(-1) for part in parts]
+        flat = [part.detach().to_dense().reshape(-1) for part in parts]
         target = torch.from_numpy(out[: len(self.weights)])
         if self.device.type == "cpu":
             torch.cat(flat, out=target)
         else:
             target.copy_(torch.cat(flat))
         if channels := self.channels:
+            self._tie()
             means, variances = self._statistics.view(2, channels).cpu().numpy()
             spread = np.exp(x[-channels:] / 2)
             out[-2 * channels : -channels] = (x[-2 * channels : -channels] - means) / spread
@@ -180,36 +206,19 @@ class FlatModule:
     def plain(self) -> Any:
         """A copy of the module in evaluation mode, whose tensors are its own."""
         module = copy.deepcopy(self.module).eval()
-        for tensor in [*module.parameters(), *module.buffers()]:
+        for tensor in filter(_is_dense, [*module.parameters(), *module.buffers()]):
             tensor.data = tensor.data.clone()
         return module
 
     def serialized(self) -> bytes:
-        """The whole `state_dict`. Tied weights are written once for each of their names."""
         self._restore_buffers()
-        state = {
-            name: tensor.cpu().clone(memory_format=torch.contiguous_format)
-            for name, tensor in self.module.state_dict().items()
-        }
-        return bytes(safetensors.torch.save(state, {"format": "pt"}))
+        return weights_file.serialized(self.module)
+
+    def unsaved(self) -> list[str]:
+        return weights_file.unsaved(self.module)
 
     def read(self, path: Path) -> None:
-        try:
-            state = safetensors.torch.load_file(path)
-        except (OSError, safetensors.SafetensorError) as error:
-            raise InputError(f"{path}: cannot be read as safetensors: {error!s:.200}") from None
-        own = self.module.state_dict()
-        given = {own[name].data_ptr() for name in own.keys() & state.keys()}  # tied ones too
-        faults = {
-            "lacks": [name for name in own if own[name].data_ptr() not in given],
-            "has no place in the model for": [name for name in state if name not in own],
-            "has another shape for": [n for n in own if state.get(n, own[n]).shape != own[n].shape],
-            "has NaN in": [name for name in state if state[name].isnan().any()],
-        }
-        for fault, names in faults.items():
-            if names:
-                raise InputError(f"{path}: {fault} {listing(names)}")
-        self.module.load_state_dict(state, strict=False)
+        weights_file.read(self.module, path)
         self._hold_buffers()
 
 
@@ -225,6 +234,14 @@ def _join(tensors: list[Tensor]) -> Tensor:
     for tensor, part in zip(tensors, flat.split([t.numel() for t in tensors]), strict=True):
         tensor.data = part.view(tensor.shape)
     return flat
+
+
+def _is_dense(tensor: Tensor) -> bool:
+    return bool(tensor.layout == torch.strided)
+
+
+def _has_statistics(layer: Any) -> bool:
+    return all(torch.is_tensor(getattr(layer, name, None)) for name in _STATISTICS)
 
 
 def _is_frozen(layer: Any) -> bool:

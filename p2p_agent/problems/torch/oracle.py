@@ -77,6 +77,7 @@ class Neural(OnRows):
                 f"{self.recipe} {data.recipe}",
             )
         self.sites, self.test = sites
+        self.fingerprint = self.fingerprint or sum(map(len, self.sites))
         self._sample(Purpose.ORACLE, settings.batch)
         self._try_out()
 
@@ -92,7 +93,10 @@ class Neural(OnRows):
             raise InputError(f"problem.batch: holds over {MAX_BLOCK_ENTRIES:,} numbers")
         where = f"problem.model: {settings.model} fails on rows of shape {self._shape}"
         with users_code(where), self._scoring(self.initial):
-            outputs = flat(inputs, training=False)
+            try:
+                outputs = flat(inputs, training=False)
+            except ValueError:  # a norm that keeps no statistics takes them from two rows or more
+                outputs = flat(torch.cat([inputs, inputs]), training=False).chunk(2)[0]
             self._outputs = outputs.numel()
         self._pair(outputs, labels)
         self._check_outputs()
@@ -107,6 +111,9 @@ class Neural(OnRows):
                     "each pass, so layers that rely on them, such as spectral norm, do not work",
                     listing(names),
                 )
+            if names := flat.unsaved():
+                text = "problem.model: %s are neither tensors nor JSON, so they will not be saved"
+                log.warning(text, listing(names))
 
     def _pair(self, outputs: Tensor, labels: Tensor) -> None:
         """Tell from one row what its labels are: a class, numbers, or a class for each position."""
