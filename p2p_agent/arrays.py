@@ -1,6 +1,7 @@
 """Names for the array types. The first axis of a block's array is always the agent."""
 
-from collections.abc import Mapping
+import zlib
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -40,3 +41,11 @@ def chunks(rows: int, width: int) -> list[slice]:
     """Runs of rows of this width that fit in the CPU's cache."""
     step = max(1, 2**18 // max(width, 1))
     return [slice(first, first + step) for first in range(0, rows, step)]
+
+
+def fingerprint(arrays: Iterable[NDArray[Any]]) -> int:
+    """A checksum, to notice that data has changed."""
+    checksum = 0
+    for array in arrays:
+        checksum = zlib.crc32(np.ascontiguousarray(array).data, checksum)
+    return checksum

@@ -69,3 +69,11 @@ def test_owners_go_on_with_what_their_release_had_agreed(later, spawn, tmp_path)
         assert "resumed at round 215" in output and "to agree on the data" not in output
     x = np.concatenate([final(tmp_path / f"out{i}") for i in range(3)])
     np.testing.assert_allclose(x, later["owners"], rtol=0, atol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["11b0e93-attack", "8d57c7a-attack", "8d57c7a-cells"])
+def test_runs_whose_keys_or_cells_are_now_read_otherwise_go_on_as_they_would_have(name, tmp_path):
+    project = shutil.copytree(STORED / name, tmp_path / "project")
+    result = orchestrator.resume(project / "run", rounds=30)
+    assert events(result.folder, "resumed")
+    np.testing.assert_allclose(result.x, np.load(project / "unbroken.npz")["x"], rtol=0, atol=1e-9)

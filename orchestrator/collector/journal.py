@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from orchestrator.metrics import NAMES
+from p2p_agent.files.atomic import replacing
 from p2p_agent.files.results import writing
 from p2p_agent.input_warnings import MAX_WARNINGS
 from p2p_agent.quoting import printable
@@ -74,3 +75,9 @@ def keep_warnings(folder: Path, texts: Iterable[str]) -> None:
     if news := news[: max(0, MAX_WARNINGS - len(known))]:
         with writing(folder), (folder / _WARNINGS).open("a", encoding="utf-8") as file:
             file.writelines(f"{text}\n" for text in news)
+
+
+def drop_warnings(folder: Path, opening: str) -> None:
+    if known := kept_warnings(folder):
+        with writing(folder), replacing(folder / _WARNINGS) as file:
+            file.writelines(f"{text}\n".encode() for text in known if not text.startswith(opening))

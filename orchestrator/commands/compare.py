@@ -18,9 +18,10 @@ from orchestrator.experiments.store import Store
 from orchestrator.experiments.table import Comparison, as_csv, tabulate
 from orchestrator.metrics import NAMES
 from orchestrator.topology.file import read_topology
-from orchestrator.topology.placement import MAX_NODES, cores
+from orchestrator.topology.placement import MAX_NODES
 from p2p_agent.files.atomic import replacing
 from p2p_agent.files.results import holding
+from p2p_agent.machine import cores
 from p2p_agent.quoting import printable
 
 

@@ -1,3 +1,4 @@
+import posixpath
 import re
 import shlex
 import shutil
@@ -100,6 +101,7 @@ def hosts(
     **shorthands: int | None,
 ) -> int:
     """Write a folder for each host: peers file, key, start script and systemd unit."""
+    prefix = posixpath.normpath(prefix)  # systemd takes no ".." in a path
     site, machines = Site(prefix, user), host_list.read_hosts(lists, hosts_file)
     receiver = host_list.collector_beside(machines[0])
     if collector is not None:

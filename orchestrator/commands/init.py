@@ -32,7 +32,7 @@ def command(name: str | None, data: Path | None, out: Path, **columns: str | Non
         raise InputError("give either an example's name or --data FILE")
     written = _copy_example(name or "sensing", out) if data is None else _fit(data, out, **columns)
     click.echo(f"Wrote {', '.join(map(str, written))}. Next:")
-    click.echo(f"  p2p-orchestrator run {shlex.quote(str(out))}")
+    click.echo(f"  p2p-orchestrator run {shlex.quote(re.sub('^-', './-', str(out)))}")
     return 0
 
 

@@ -12,7 +12,7 @@ from p2p_agent.errors import InputError
 from p2p_agent.files.atomic import replacing
 from p2p_agent.problems.catalog import load_model
 from p2p_agent.problems.model import Columns
-from p2p_agent.quoting import inert
+from p2p_agent.quoting import inert, printable
 
 
 @click.command("predict")
@@ -54,6 +54,11 @@ def _stream(columns: Columns, out: Path | None) -> None:
 def _write(columns: Columns, file: IO[bytes]) -> None:
     text = io.TextIOWrapper(file, "utf-8", "replace", newline="")
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(inert(name) for name, _ in columns)
-    writer.writerows(zip(*(map(inert, cells) for _, cells in columns), strict=True))
+    shown = _on_terminal if file.isatty() else inert
+    writer.writerow(shown(name) for name, _ in columns)
+    writer.writerows(zip(*(map(shown, cells) for _, cells in columns), strict=True))
     text.detach()
+
+
+def _on_terminal(value: object) -> object:
+    return inert(printable(value) if isinstance(value, str) else value)

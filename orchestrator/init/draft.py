@@ -10,13 +10,14 @@ import numpy as np
 import tomli_w
 
 from orchestrator.init.survey import FEW, Finding, survey, words_of
+from p2p_agent import input_warnings
 from p2p_agent.arrays import Floats, Ints
 from p2p_agent.data import formats
 from p2p_agent.data.formats.tables.numbers import MISSING
 from p2p_agent.data.formats.tables.table import Table
-from p2p_agent.data.limits import MAX_CELLS, MAX_CLASSES
+from p2p_agent.data.limits import MAX_CLASSES
 from p2p_agent.data.rows import Column, Rows, fold_value, in_order
-from p2p_agent.data.settings import DataSettings
+from p2p_agent.data.settings import AGENT, DataSettings
 from p2p_agent.errors import InputError
 from p2p_agent.quoting import listing, printable
 
@@ -64,6 +65,8 @@ def draft(
     data: Path, folder: Path, label: str | None, site: str | None, sheet: str | None
 ) -> Draft:
     """`folder` is where the topology file will be."""
+    if AGENT in str(data.resolve()):
+        raise InputError(f"{data}: --data takes one file, whose name cannot hold {AGENT}")
     near = os.path.relpath(data.resolve(), folder.resolve())
     path = str(data.resolve()) if near.startswith("../../") else near
     made = Draft({"kind": None, "data": path, "sheet": sheet})
@@ -72,11 +75,12 @@ def draft(
     )
     if label and re.fullmatch(r"-?\d+", label):  # a cell of data might pass for it in a header
         settings = settings.changed(label=None)
-    found = formats.open_data(data, settings, training=True)
-    if isinstance(found, Table):
-        _from_table(made, found, label, site)
-    else:
-        _from_arrays(made, *found, label, site)
+    with input_warnings.held_back():  # trying the draft says those that still hold
+        found = formats.open_data(data, settings, training=True)
+        if isinstance(found, Table):
+            _from_table(made, found, label, site)
+        else:
+            _from_arrays(made, *found, label, site)
     return made
 
 
@@ -85,8 +89,10 @@ def _from_table(made: Draft, table: Table, label: str | None, site: str | None) 
         raise InputError(f"{table.source}: has {len(table)} rows of data, too few to learn from")
     findings = {at: survey(table, at) for at in range(len(table.names))}
     for at in table.unnamed | table.index:
-        if findings[at].reason != "is empty":
-            findings[at] = replace(findings[at], role="left out", reason="numbers the rows")
+        if not findings[at].reason.startswith("is empty"):
+            counts = at in table.index or findings[at].reason == "looks like an id"
+            reason = "numbers the rows" if counts else "has no name"
+            findings[at] = replace(findings[at], role="left out", reason=reason)
     group = _column(table, site) if site else None
     target = _column(table, label) if label else _guess_label(made, table, findings, group)
     if not site:
@@ -103,7 +109,12 @@ def _from_table(made: Draft, table: Table, label: str | None, site: str | None) 
 
     markers = {table.names[at]: f.markers for at, f in {**findings, target: outcome}.items()}
     markers = {name: words for name, words in markers.items() if words}
-    made.notes += [f"In {name!r}, {listing(w)} counts as a gap." for name, w in markers.items()]
+    for name, words in markers.items():
+        cells = [cell.strip() for cell in table.text(table.names.index(name))]
+        made.notes.append(
+            f"In {name!r}, {listing(words)} counts as a gap, in {sum(map(cells.count, words)):,}"
+            " cells. If it stands for a value, write that in its place."
+        )
     table = replace(table, dialect=replace(table.dialect, missing_values=markers))
     numeric_label = outcome.values is not None or outcome.role == "number"
     table, values = _numbers(made, table, having("number") + [target] * numeric_label)
@@ -234,14 +245,8 @@ def _guess_site(made: Draft, table: Table, label: int) -> int | None:
 
 
 def _choose_features(made: Draft, table: Table, findings: dict[int, Finding]) -> None:
-    """Leave out the widest categories while the rows would not fit, and say what is left out."""
-    used = sorted(
-        (at for at in findings if findings[at].role != "left out"), key=lambda at: findings[at].size
-    )
-    while used and findings[used[-1]].size > 1:
-        if len(table) * sum(findings[at].size for at in used) <= MAX_CELLS / 2:
-            break
-        findings[used.pop()] = Finding("left out", "has too many categories for so many rows")
+    """Say what is left out, and what else is guessed."""
+    used = [at for at in findings if findings[at].role != "left out"]
     if not used:  # in a table of x and y, x may well count up
         for at, finding in findings.items():
             if finding.reason == "looks like an id" and at not in table.unnamed:
@@ -255,7 +260,8 @@ def _choose_features(made: Draft, table: Table, findings: dict[int, Finding]) ->
     ]
     if not used:
         raise InputError(f"{table.source}: no column is left to learn from. {' '.join(notes)}")
-    made.notes += notes
+    made.notes += notes + ["To use such a column, take it off `ignore`."] * bool(notes)
+    made.notes += [f"In {table.names[at]!r}, {f.note}." for at, f in findings.items() if f.note]
 
 
 def _numbers(made: Draft, table: Table, columns: list[int]) -> tuple[Table, Floats]:

@@ -42,6 +42,7 @@ def convert(keys: Mapping[str, Any], place: Place) -> dict[str, Any]:
 
 
 def save_table(frame: object, key: str, path: Path, columns: Mapping[str, Any] = {}) -> Path:
+    import pyarrow as pa
     import pyarrow.parquet as pq
 
     from p2p_agent.data.formats.tables import frames
@@ -54,8 +55,11 @@ def save_table(frame: object, key: str, path: Path, columns: Mapping[str, Any] =
         if len(column) != len(table):
             raise InputError(f"{key}: {len(table):,} rows, but {len(column):,} values of {name}")
         table = table.append_column(name, column)
-    with writing(path.parent):  # not compressed, which could run into the limit on expansion
-        pq.write_table(table, path, compression="none")
+    try:
+        with writing(path.parent):  # not compressed, which could run into the limit on expansion
+            pq.write_table(table, path, compression="none")
+    except pa.ArrowException as error:
+        raise InputError(f"{key}: not a table of numbers and text: {error}") from None
     return path
 
 

@@ -1,7 +1,8 @@
 """A process that imports a node's modules once, and then forks each local node.
 
 It reads one line of JSON, a list of [log file, arguments], and answers with a line "INDEX CODE" as
-each node ends. When its input closes it stops them all, and kills those that take too long.
+each node ends. Its first argument is the descriptor to answer on, since a start-up hook may print.
+When its input closes it stops them all, and kills those that take too long.
 """
 
 import json
@@ -15,7 +16,7 @@ from pathlib import Path
 
 from setproctitle import setproctitle
 
-from p2p_agent.__main__ import main
+from p2p_agent.node.command import run
 from p2p_agent.node.process import GRACE_S, PARENT, prepare_environment, quick_imports, stop_signals
 
 _POLL_S = 0.02
@@ -44,7 +45,7 @@ def _become_node(log: str, arguments: list[str], preloaded: bool) -> None:
     sys.modules["numpy.random"].seed()  # or all users' oracles that call it would draw alike
     sys.argv = ["p2p-agent", *arguments]
     setproctitle(" ".join(sys.argv))
-    main()
+    run()
 
 
 def _signal(nodes: dict[int, int], *numbers: int) -> None:
@@ -57,9 +58,11 @@ def serve() -> None:
     prepare_environment()
     os.environ |= {PARENT: str(os.getpid()), "SPT_NOENV": "1"}  # a title leaves the variables be
     signal.pthread_sigmask(signal.SIG_BLOCK, stop_signals())  # a node lets them in once it is ready
-    preloaded, nodes = _preload(), {}
+    signal.signal(signal.SIGCHLD, signal.SIG_DFL)  # if ignored, there is no exit code to wait for
+    answers, preloaded, nodes = int(sys.argv[1]), _preload(), {}
     for index, (log, arguments) in enumerate(json.loads(sys.stdin.readline() or "[]")):
         if not (pid := os.fork()):
+            os.close(answers)
             _become_node(log, arguments, preloaded)
         nodes[pid] = index
     deadline = None
@@ -67,7 +70,9 @@ def serve() -> None:
         pid, status = os.waitpid(-1, os.WNOHANG)
         if pid:
             with suppress(OSError):
-                os.write(1, f"{nodes.pop(pid)} {os.waitstatus_to_exitcode(status)}\n".encode())
+                os.write(
+                    answers, f"{nodes.pop(pid)} {os.waitstatus_to_exitcode(status)}\n".encode()
+                )
         elif select.select([] if deadline else [0], [], [], _POLL_S)[0]:
             _signal(nodes, signal.SIGTERM, signal.SIGCONT)  # a suspended one could not act on it
             deadline = time.monotonic() + GRACE_S + 1

@@ -23,6 +23,8 @@ class Exit(NamedTuple):
 class Launcher(ABC):
     """A context manager: once it exits, none of its nodes is left. Nodes are named by station."""
 
+    failure = ""  # why it has lost hold of all its nodes
+
     def __enter__(self) -> Self:
         return self
 

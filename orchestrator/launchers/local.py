@@ -13,9 +13,10 @@ from pathlib import Path
 
 from orchestrator.folder import node_files
 from orchestrator.launchers.launcher import Addresses, Exit, Launcher
-from orchestrator.topology.placement import MAX_UNPACKED_AGENTS, cores
+from orchestrator.topology.placement import MAX_UNPACKED_AGENTS
 from p2p_agent.graphs.ids import format_ids
-from p2p_agent.node.process import GRACE_S
+from p2p_agent.machine import cores
+from p2p_agent.node.process import GRACE_S, stop_signals
 from p2p_agent.settings.peers import Peers
 from p2p_agent.transport.keys import Key, write_key
 
@@ -86,14 +87,22 @@ class Local(Launcher):
         self._stack = ExitStack()
         self._logs: dict[int, Path] = {}  # by station
         self._exits: dict[int, Exit] = {}
-        self._server = subprocess.Popen(
-            [*FORK_SERVER, _ROOM_FOR_TITLE],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            env=os.environ | {"PYTHONPATH": _search_path()},
-        )
-        assert self._server.stdin and self._server.stdout
-        self._orders, self._answers = self._server.stdin, self._server.stdout
+        ours, theirs = os.pipe()
+        self._answers = self._stack.enter_context(os.fdopen(ours, "rb"))
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, stop_signals())  # it starts with this mask
+        try:
+            self._server = subprocess.Popen(
+                [*FORK_SERVER, str(theirs), _ROOM_FOR_TITLE],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.DEVNULL,
+                pass_fds=[theirs],
+                env=os.environ | {"PYTHONPATH": _search_path()},
+            )
+        finally:
+            os.close(theirs)
+            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+        assert self._server.stdin
+        self._orders = self._server.stdin
 
     def __exit__(self, *_: object) -> None:
         self.interrupt()
@@ -138,6 +147,10 @@ class Local(Launcher):
         for line in (self._answers.read() or b"").splitlines():
             index, code = map(int, line.split())
             self._exits[stations[index]] = node_exit(code, self._logs[stations[index]])
+        if gone and len(self._exits) < len(stations):
+            code = self._server.returncode
+            how = f"was killed by signal {-code}" if code < 0 else f"exited with code {code}"
+            self.failure = f"the process that starts the nodes {how}; `resume` goes on with the run"
         for station in stations if gone else ():
             self._exits.setdefault(station, Exit(1, "the process that started it has ended"))
         return self._exits

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from orchestrator.topology.network import code_files
-from p2p_agent.data.known import image_files
+from p2p_agent.data.known import data_files, image_files
 from p2p_agent.settings.run import RunSettings
 from p2p_agent.user_code.references import with_companions
 
@@ -54,7 +54,7 @@ class UserFiles:
     def _rows(self, agents: Sequence[int]) -> Iterator[Path]:
         for path in self._data.files(agents) if self._data else []:
             if path.is_dir():
-                yield from image_files(path)
+                yield from data_files(path)
             else:
                 yield path
                 if "images" in path.name:  # an IDX file's labels lie beside it

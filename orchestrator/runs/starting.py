@@ -3,12 +3,13 @@
 import shutil
 import threading
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from orchestrator.collector.journal import keep_warnings, kept_warnings
+from orchestrator.collector.journal import drop_warnings, keep_warnings, kept_warnings
 from orchestrator.folder import Result, check_unused, load, new_folder
 from orchestrator.launchers.launcher import Launcher
 from orchestrator.launchers.local import Local
@@ -19,6 +20,7 @@ from orchestrator.topology.paths import stored_peers
 from orchestrator.topology.placement import place, usable_nodes
 from p2p_agent import input_warnings
 from p2p_agent.errors import InputError
+from p2p_agent.files.atomic import remembered
 from p2p_agent.files.results import holding
 from p2p_agent.node.checkpoints import steps_of
 from p2p_agent.node.engines import check_memory
@@ -109,7 +111,7 @@ def resume(folder: Path, rounds: int | None, setting: Setting) -> Result:
             f"{folder}: this run's nodes were started elsewhere; start them again with "
             "`p2p-agent --resume`, and the collector with `p2p-orchestrator collect --resume`"
         )
-    if rounds not in (None, peers.rounds):
+    if extended := rounds not in (None, peers.rounds):
         peers = peers.replace(rounds=rounds)
         done = max(map(steps_of, folder.glob("checkpoints/*/*.ckpt")), default=0)
         if peers.rounds < done:
@@ -117,10 +119,29 @@ def resume(folder: Path, rounds: int | None, setting: Setting) -> Result:
     elif (folder / "summary.json").exists() and (result := load(folder)).status == "finished":
         setting.say("This run has finished; --rounds would extend it.")
         return result
-    with holding(folder), setting.launcher("tcp" if peers.keyed else "ipc") as launcher:
+    with (
+        holding(folder),
+        _unchanged_if_refused(folder),
+        setting.launcher("tcp" if peers.keyed else "ipc") as launcher,
+    ):
+        if extended:
+            drop_warnings(folder, "rounds = ")
         input_warnings.forget()
         input_warnings.say(kept_warnings(folder))
         with blaming(path):
             evaluator = Evaluator(peers, peers.graph)
         setting.launch(peers, folder, evaluator, launcher)
     return load(folder)
+
+
+@contextmanager
+def _unchanged_if_refused(folder: Path) -> Iterator[None]:
+    """Nodes refuse their input before any round, so what has been written of that is void."""
+    names = ["summary.json", "status.json", "peers.toml", "origin.json", "warnings.txt"]
+    names += ["events.jsonl", "metrics.csv", "history.npz"]
+    put_back = remembered([*map(folder.joinpath, names), *folder.glob("nodes/*/summary.json")])
+    try:
+        yield
+    except InputError:
+        put_back()
+        raise

@@ -127,12 +127,15 @@ def _supervise(
     collector: Collector, launcher: Launcher, interrupted: threading.Event
 ) -> InputError | RunError | None:
     """Wait for the end. A node that cannot start fails the run; one that dies later does not."""
-    failure, deadline = None, None
+    failure: InputError | RunError | None = None
+    deadline = None
     seen: dict[int, float] = {}
     while not collector.settled:
         busy = collector.poll(_POLL_S)
         now = time.monotonic()
         exits = launcher.exits()
+        if launcher.failure and not deadline:
+            failure = RunError(launcher.failure)
         for station in exits.keys() - seen.keys():
             seen[station] = now
         for station, since in seen.items():

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from itertools import combinations, pairwise
 from pathlib import Path
 from statistics import fmean
@@ -64,7 +65,7 @@ class Weighted(Schema):
         return None
 
     def survey(
-        self, covariates: Sequence[str] | None, key: str, encoding: str | None
+        self, covariates: Sequence[str] | None, key: str, written: Dialect
     ) -> tuple[Places, Drawn] | None:
         return None
 
@@ -212,14 +213,15 @@ class Positions(Weighted):
             raise ValueError("give neighbors or radius, not both")
 
     def build(self, seed: int) -> Drawn:
-        return self.survey([], "", None)[1]
+        return self.survey([], "", Dialect())[1]
 
     def survey(
-        self, covariates: Sequence[str] | None, key: str, encoding: str | None
+        self, covariates: Sequence[str] | None, key: str, written: Dialect
     ) -> tuple[Places, Drawn]:
         from orchestrator.topology.positions import edges, read_places
 
-        dialect = Dialect.of(self.changed(encoding=self.encoding or encoding))
+        dialect = Dialect.of(self.changed(encoding=self.encoding or written.encoding))
+        dialect = replace(dialect, missing_values=written.missing_values)
         places = read_places(Path(self.path), self.id, dialect, covariates, [key] * bool(key))
         _within_limits(len(places.names), 0)
         spots = enumerate(zip(places.names, places.x, places.y, strict=True))

@@ -1,6 +1,5 @@
 """Packs agents onto nodes so that few edges cross between them."""
 
-import os
 from collections.abc import Iterator
 
 from orchestrator.topology.network import Network
@@ -10,10 +9,6 @@ from p2p_agent.graphs.distances import hops_from
 
 MAX_UNPACKED_AGENTS = 32
 MAX_NODES = 1000
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _misplaced(network: Network, apart: bool) -> str:

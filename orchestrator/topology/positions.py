@@ -10,11 +10,22 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from p2p_agent.arrays import Bools, Floats, Ints
+from p2p_agent.arrays import Bools, Floats, Ints, norms
 from p2p_agent.data.formats import Dialect, read_table
 from p2p_agent.data.formats.tables.numbers import NotANumber
 from p2p_agent.data.formats.tables.table import Table
-from p2p_agent.data.places import AXES, MAX_COVARIATES, MAX_NUMBER, Places, first_of, locate, points
+from p2p_agent.data.places import (
+    AXES,
+    MAX_COVARIATES,
+    MAX_NUMBER,
+    Places,
+    covariate,
+    farthest,
+    first_of,
+    locate,
+    points,
+    without_units,
+)
 from p2p_agent.errors import InputError
 from p2p_agent.limits import MAX_EDGES
 
@@ -33,8 +44,12 @@ def read_places(
     likely: Sequence[str] = (),
 ) -> Places:
     """`key` is the column of names, which by default is one of the `likely` or usual ones."""
-    table = read_table(path, AXES, dialect)
+    table = without_units(read_table(path, AXES, dialect), [*AXES, *(covariates or ())])
     spots = locate(table)
+    located = points(spots.x, spots.y, spots.degrees)
+    if (row := farthest(norms(located - np.median(located, axis=0)))) < len(table):
+        text = "%s, row %d: this place lies far from all the others; check its coordinates"
+        log.warning(text, path, table.lines[row])
     at = first_of(table, [*likely, *_NAMES]) if key is None else table.require(key)
     if at is None and likely:
         raise InputError(f"graph.id: should name the column of {path} that has the sensors' names")
@@ -68,9 +83,9 @@ def _names(table: Table, at: int) -> list[str]:
 
 def _covariates(table: Table, columns: list[int], asked: bool) -> Iterator[tuple[str, list[float]]]:
     """The columns of numbers that vary. A gap takes the column's mean."""
-    for at in columns:
+    for at in (at for at in columns if asked or not table.columns[at].flaw):
         try:
-            values = table.numbers([at])[:, 0]
+            values = covariate(table, at)
         except NotANumber as error:
             if asked:
                 raise

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, get_args
 
 from pydantic import Field
 
-from p2p_agent.files.schema import AgentId, Count, NonNegative, Positive, Schema
+from p2p_agent.files.schema import AgentId, Count, Free, NonNegative, Positive, Schema
 from p2p_agent.user_code.references import CodeReference
 
 WHOM = ("agents", "count", "fraction")  # an attack has one of these keys
@@ -92,9 +92,9 @@ class LittleIsEnough(Campaign):
 
 class PythonAttack(Campaign):
     kind: Literal["python"]
-    attack: CodeReference
+    attack: Free[CodeReference]
     options: dict[str, Any] = {}
-    timeout_s: Annotated[Positive, Field(le=1e6)] = 300.0
+    timeout_s: Free[Annotated[Positive, Field(le=1e6)]] = 300.0
 
 
 Strategy = Literal[
@@ -119,9 +119,9 @@ class Forge(Campaign):
     scale: Annotated[Positive, Field(le=1e12)] = 1.0
     disguised: bool = False
     votes: Literal["honest", "low", "high", "split"] | None = None
-    attack: CodeReference | None = None
+    attack: Free[CodeReference | None] = None
     options: dict[str, Any] = {}
-    timeout_s: Annotated[Positive, Field(le=1e6)] = 300.0
+    timeout_s: Free[Annotated[Positive, Field(le=1e6)]] = 300.0
 
     @property
     def omniscient(self) -> bool:

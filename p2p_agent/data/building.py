@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from p2p_agent.arrays import Ints
+from p2p_agent.arrays import Ints, fingerprint
 from p2p_agent.data import formats, sparse
 from p2p_agent.data.cache import Arrays, Prepared
 from p2p_agent.data.formats.libsvm import check_base
-from p2p_agent.data.prepare import labels, recipe
+from p2p_agent.data.prepare import columns, labels, recipe, sparse_recipe
 from p2p_agent.data.prepare.selection import Part, complete, of_classes, read_training
 from p2p_agent.data.prepare.site_column import rows_by_site, site_names, site_numbers
 from p2p_agent.data.rows import Rows, fold
@@ -55,12 +55,12 @@ def prepare(
 
     shapes = [outline(rows) for rows in training]
     fitted = recipe.fit(training, pooling.layout(shapes, settings.pinned or Pinned()), settings)
-    if not recipe.width(fitted):
+    if not columns.width(fitted):
         raise InputError(f"{sources[0]}: there are no features beside the label")
     for rows in training:
         recipe.check_covered(rows, fitted, training=True)
-    stays_sparse = sparse.suits(training, recipe.width(fitted), settings)
-    apply = sparse.apply if stays_sparse else recipe.apply
+    stays_sparse = sparse_recipe.suits(training, columns.width(fitted), settings)
+    apply = sparse_recipe.apply if stays_sparse else recipe.apply
     arrays: Arrays = sparse.to_arrays("features", apply(training, fitted, settings)) | {
         "targets": np.concatenate([labels.targets(rows, classes) for rows in training]),
         "sites": sites.of_all(training),
@@ -86,7 +86,8 @@ def prepare(
         "label": training[0].labels.name,
         "fitted": fitted.model_dump(exclude_none=True),
         "recipe": recipe.digest(fitted, classes, settings),
-        "terms": recipe.terms(fitted, labels.class_names(classes), settings),
+        "terms": recipe.terms(fitted, labels.class_names(classes)),
+        "fingerprint": fingerprint(arrays[name] for name in sorted(arrays) if "test" not in name),
         "sites": sites.tallies(parts, arrays, flaws),
     }
     return Prepared(arrays, notes)

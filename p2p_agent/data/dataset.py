@@ -46,6 +46,7 @@ class Dataset:
     fitted: Pinned  # the columns, categories and constants that made `features`
     recipe: str  # equal on two nodes if they preprocess alike
     terms: Mapping[str, str]  # the same in parts, for nodes to compare by name
+    fingerprint: int  # of the training rows
     tallies: tuple[Tally, ...]
     warnings: tuple[str, ...]
 
@@ -121,6 +122,7 @@ def load(
         fitted=Pinned(**notes["fitted"]),
         recipe=notes["recipe"],
         terms=notes["terms"] | {"the data's row counts": briefly(pinned.rows or ())},
+        fingerprint=notes["fingerprint"],
         tallies=tuple(tally for tally in [*tallies, Tally(None, *others)] if tally.read),
         warnings=tuple(notes["warnings"]),
     )

@@ -3,7 +3,11 @@
 import os
 import re
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
+
+from p2p_agent.data.limits import MAX_PARTS
+from p2p_agent.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -107,3 +111,20 @@ def image_files(folder: Path) -> list[Path]:
     return sorted(
         path for path in folder.iterdir() if _IMAGE_FILE.fullmatch(path.name) and path.is_file()
     )
+
+
+def parquet_parts(folder: Path) -> list[Path]:
+    """The files of a partitioned table. Writers mark their other files with `_` or a dot."""
+    files = (path for path in folder.rglob("*") if path.suffix in (".parquet", ".parq", ".pq"))
+    parts = [
+        path
+        for path in islice(files, MAX_PARTS + 1)
+        if not any(name[0] in "._" for name in path.relative_to(folder).parts) and path.is_file()
+    ]
+    if len(parts) > MAX_PARTS:
+        raise InputError(f"{folder}: more Parquet files than the limit of {MAX_PARTS:,}")
+    return sorted(parts, key=lambda path: re.sub(r"\d+", lambda n: n[0].zfill(20), str(path)))
+
+
+def data_files(folder: Path) -> list[Path]:
+    return image_files(folder) or parquet_parts(folder)

@@ -84,6 +84,18 @@ def spell(value: float | str) -> str:
     return repr(float(value) + 0.0).removesuffix(".0")
 
 
+def slots_of(words: Iterable[str], known: Sequence[str]) -> list[int]:
+    """Where each word stands among the categories, or -1.
+
+    A spreadsheet drops the zeros of 0117, so a number that is not there goes by its value.
+    """
+    exact = {fold_value(word): at for at, word in enumerate(known)}
+    values: dict[str, int] = {}
+    for at, value in enumerate(map(spell, known)):
+        values[value] = -1 if value in values else at
+    return [exact.get(fold_value(word), values.get(spell(fold_value(word)), -1)) for word in words]
+
+
 def in_order(words: Iterable[str]) -> list[str]:
     """Sort numbers by value, then text alphabetically with `site 2` before `site 10`."""
 

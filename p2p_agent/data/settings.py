@@ -8,7 +8,7 @@ from typing import Annotated, Literal, NamedTuple, TypeVar
 from pydantic import Field, model_validator
 
 from p2p_agent.data.limits import MAX_CLASSES
-from p2p_agent.files.schema import AgentId, Count, Positive, Schema, after
+from p2p_agent.files.schema import AgentId, Count, Free, Own, Positive, Schema, after
 from p2p_agent.files.toml import beside_file
 
 KNOWN_NAMES = ("fashion-mnist", "cifar-10")
@@ -71,34 +71,40 @@ class Pinned(Schema):
     flaws: list[Flaw] | None = None
 
 
+CellRules = Literal[1, 2]
+"""Under 1, a code is its number, merged cells are gaps, and a narrow float has all its digits."""
 Markers = list[str | int | float]
 Merged = Annotated[list[int | str], Field(min_length=1)]
 
 
 class DataSettings(Schema):
-    """A column is given by its name, or by its position counted from 1."""
+    """A column is given by its name, or by its position counted from 1.
 
-    data: Annotated[str, after(_name_or_path)] = OWN
-    test_data: Annotated[str, after(_path)] | None = None
+    Each site says how its own file is written. Nodes compare the columns and classes that result.
+    """
+
+    data: Free[Annotated[str, after(_name_or_path)]] = OWN
+    test_data: Free[Annotated[str, after(_path)] | None] = None
     holdout: Annotated[float, Field(gt=0, lt=1)] | None = None
-    label: str | int | None = None
-    classes: Annotated[list[int | str | Merged], Field(min_length=2)] | None = None
+    label: Own[str | int | None] = None
+    classes: Own[Annotated[list[int | str | Merged], Field(min_length=2)] | None] = None
     scaling: Literal["none", "pixels", "unit-norm", "standard"] = "none"
     intercept: bool = False
     missing: Literal["refuse", "drop", "mean", "zero"] = "refuse"
-    missing_values: Markers | dict[str, Markers] | None = None  # for all columns, or by column
+    missing_values: Own[Markers | dict[str, Markers] | None] = None  # for all columns, or by column
     outliers: Literal["leave-out", "keep"] = "leave-out"
     sparse: bool = True
-    categorical: list[str | int] | None = None
-    ignore: list[str | int] | None = None
-    delimiter: Annotated[str, Field(pattern=r'^[^"\r\n]$')] | None = None
-    decimal: Literal[".", ","] | None = None
-    encoding: Annotated[str, after(_encoding)] | None = None
-    sheet: str | None = None
+    categorical: Own[list[str | int] | None] = None
+    ignore: Own[list[str | int] | None] = None
+    delimiter: Own[Annotated[str, Field(pattern=r'^[^"\r\n]$')] | None] = None
+    decimal: Own[Literal[".", ","] | None] = None
+    encoding: Own[Annotated[str, after(_encoding)] | None] = None
+    sheet: Own[str | None] = None
+    cell_rules: Own[CellRules] = 2
     partition: Literal["shared", "iid", "dirichlet", "column", "files"] = "shared"
     concentration: Annotated[float, Field(ge=1e-6, le=1e9)] = 0.5
     partition_column: str | int | None = None
-    pinned: Pinned | None = None
+    pinned: Own[Pinned | None] = None
 
     @model_validator(mode="before")
     @classmethod

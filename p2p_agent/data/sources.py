@@ -32,7 +32,7 @@ def identity(path: Path) -> list[object]:
     """Something that changes whenever the file, or a file in the folder, does."""
     try:
         if path.is_dir():
-            return [identity(file) for file in known.image_files(path)]
+            return [identity(file) for file in known.data_files(path)]
         if path.is_file():
             status = path.stat()
             with path.open("rb") as file:  # two quick writes can share a time stamp

@@ -2,7 +2,7 @@
 
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
@@ -25,3 +25,15 @@ def replacing(path: Path, *, durable: bool = False) -> Iterator[BinaryIO]:
     except BaseException:
         partial.unlink(missing_ok=True)
         raise
+
+
+def remembered(paths: Iterable[Path]) -> Callable[[], None]:
+    """A function that puts these small files back as they are now."""
+    contents = {path: path.read_bytes() for path in paths if path.is_file()}
+
+    def put_back() -> None:
+        for path, content in contents.items():
+            with replacing(path) as file:
+                file.write(content)
+
+    return put_back

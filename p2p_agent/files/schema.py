@@ -3,8 +3,9 @@
 import hashlib
 import json
 from collections.abc import Callable
+from enum import Enum
 from pathlib import Path
-from typing import Annotated, Any, Self, get_args
+from typing import Annotated, Any, Self, TypeVar, get_args
 
 from pydantic import (
     AfterValidator,
@@ -29,6 +30,18 @@ Dimension = Annotated[int, Field(ge=1, le=MAX_DIMENSION)]
 AgentId = Annotated[int, Field(ge=0, lt=2**31)]
 
 
+class Scope(Enum):
+    """Annotates a key that need not be the same everywhere and always, as all others must."""
+
+    OWN = "each node may have its own value, and keeps it when it resumes"
+    FREE = "it may also change when a run resumes"
+
+
+T = TypeVar("T")
+Own = Annotated[T, Scope.OWN]
+Free = Annotated[T, Scope.FREE]
+
+
 class Schema(BaseModel):
     """A TOML table: no unknown keys, no coercion between types, no NaN. It cannot be changed."""
 
@@ -47,6 +60,11 @@ class Schema(BaseModel):
 
     def check(self) -> None:
         """Raise `ValueError` if keys that are each valid do not fit together."""
+
+    @classmethod
+    def keys_in(cls, *scopes: Scope) -> set[str]:
+        fields = cls.model_fields.items()
+        return {key for key, field in fields if any(scope in field.metadata for scope in scopes)}
 
     def changed(self, **changes: object) -> Self:
         """A copy with other values, which are not checked. Cached properties start afresh."""

@@ -1,7 +1,6 @@
 """From the command's arguments to a node that has run and written its result."""
 
 import asyncio
-import json
 import time
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
@@ -12,22 +11,22 @@ import numpy as np
 
 from p2p_agent import input_warnings
 from p2p_agent.algorithms.breakdown import past_the_proof
-from p2p_agent.engine import Engine
 from p2p_agent.errors import InputError
+from p2p_agent.files.atomic import remembered
 from p2p_agent.files.results import holding
-from p2p_agent.files.schema import Schema, digest
 from p2p_agent.graphs.ids import name_agents
 from p2p_agent.node.agreement import TOPIC, agree, own_profiles
 from p2p_agent.node.checkpoints import Checkpoints, identity_in
-from p2p_agent.node.core import Core, terms
+from p2p_agent.node.core import Core
 from p2p_agent.node.engines import make_engine
+from p2p_agent.node.identity import Identity
 from p2p_agent.node.process import GRACE_S, keep_freed_memory
 from p2p_agent.node.reporter import Reporter, log
-from p2p_agent.node.results import check_usable, conclude, default_folder
+from p2p_agent.node.results import check_usable, conclude, default_folder, has_result
 from p2p_agent.node.shell import Shell
 from p2p_agent.protocol.events import Event
 from p2p_agent.protocol.neighbors import Neighbors
-from p2p_agent.settings.migrations import as_begun, later_keys
+from p2p_agent.settings.migrations import as_begun
 from p2p_agent.settings.peers import Peers, read_peers
 from p2p_agent.settings.unused_keys import idle_keys
 from p2p_agent.transport.keys import read_own_key
@@ -91,7 +90,8 @@ def run_node(
         for path in {out.resolve(): out, folder.resolve(): folder}.values():
             # The node that this one replaces may still be writing its last checkpoint.
             locks.enter_context(holding(path, patience_s=GRACE_S + 1 if resume else 0))
-        checkpoints = Checkpoints(folder, _identity(peers, engine), peers.checkpoint_interval)
+        identity = Identity(peers, engine)
+        checkpoints = Checkpoints(folder, identity.terms, peers.checkpoint_interval, identity.as_in)
         starts = checkpoints.starts()
         if max(starts) > peers.rounds:
             raise InputError(
@@ -106,6 +106,9 @@ def run_node(
                 closing(Telemetry(context, peers, key, engine.x.nbytes))
             )
 
+        if has_result(out):  # it stands unless rounds are added
+            put_back = remembered([out / "summary.json"])
+            stack.callback(lambda: core.barrier.started or put_back())
         (out / "summary.json").unlink(missing_ok=True)  # it would speak for this start too
         reporter = Reporter(peers, core, telemetry, peers.problem.recorder(out, not max(starts)))
         reporter.log(f"writing to {out}")
@@ -135,22 +138,3 @@ def _check_hosted(peers: Peers, agents: Sequence[int], path: Path) -> None:
             )
     if len({peers.by_id[agent].public_key for agent in agents}) > 1:
         raise InputError(f"--id: in {path} these agents have several keys, and a node has one")
-
-
-def _identity(peers: Peers, engine: Engine) -> dict[str, str]:
-    """What may not change between a checkpoint and its use. Files may move, and rounds grow."""
-
-    def essence(table: Schema) -> str:
-        free = {"data", "test_data", "oracle", "attack", "timeout_s", "optimum", "start"}
-        free |= {"patience_s", "day_first"}
-        content = table.model_dump(exclude=free | later_keys("problem"), exclude_defaults=True)
-        return json.dumps(content, default=str, sort_keys=True)
-
-    identity = terms(peers, engine) | {
-        "agents": digest(engine.agents),
-        "seed": str(peers.seed),
-        "problem settings": digest(essence(peers.problem)),
-        "attacks": digest([*map(essence, peers.attacks)]),
-    }
-    del identity["rounds"]
-    return identity

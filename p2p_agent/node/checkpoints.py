@@ -3,7 +3,7 @@
 import math
 import re
 import zlib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
@@ -23,6 +23,8 @@ KEPT = 3
 _MAGIC = b"p2p-agent checkpoint\n"
 _BINARY = b"\xc6"  # in msgpack: bytes, whose length follows
 
+Terms = Mapping[str, str]
+
 
 class Corrupt(Exception):
     pass
@@ -30,7 +32,7 @@ class Corrupt(Exception):
 
 class Checkpoint(NamedTuple):
     steps: int
-    identity: Mapping[str, str]
+    identity: Terms
     snapshot: Snapshot
 
 
@@ -103,7 +105,7 @@ def steps_of(path: Path) -> int:
     return int(match[1]) if match else 0
 
 
-def identity_in(folder: Path) -> Mapping[str, str] | None:
+def identity_in(folder: Path) -> Terms | None:
     """That of the run whose checkpoints lie there, if any do."""
     for path in folder.glob("*.ckpt"):
         with suppress(OSError, Corrupt, InputError):
@@ -137,7 +139,15 @@ def usable_starts(held: Sequence[int], interval: int, since: int) -> list[int]:
 class Checkpoints:
     """One node's folder of them."""
 
-    def __init__(self, folder: Path, identity: Mapping[str, str], interval: int) -> None:
+    def __init__(
+        self,
+        folder: Path,
+        identity: Terms,
+        interval: int,
+        as_in: Callable[[Terms], Terms] | None = None,
+    ) -> None:
+        """`as_in` words the identity as a stored one is worded."""
+        self._as_in = as_in or (lambda _: identity)
         self.folder, self._identity, self._interval = folder, identity, interval
         self.corrupt: list[Path] = []
         self._writer = ThreadPoolExecutor(1, "checkpoint")
@@ -171,14 +181,13 @@ class Checkpoints:
             raise InputError(f"{path}: {error}") from None
         if checkpoint.steps != steps:
             raise Corrupt
-        for name in [*self._identity, *BEFORE]:
-            theirs, ours = (
-                terms.get(name, BEFORE.get(name)) for terms in (checkpoint.identity, self._identity)
-            )
+        both = checkpoint.identity, self._as_in(checkpoint.identity)
+        for name in {**both[1], **both[0]}:
+            theirs, ours = (str(terms.get(name, BEFORE.get(name, "not set"))) for terms in both)
             if theirs != ours:
-                raise InputError(
-                    f"{path}: belongs to a run that differs in {name} ({theirs} there, {ours} here)"
-                )
+                there, here = (term.partition("\n")[0] for term in (theirs, ours))
+                shown = f" ({there} there, {here} here)" * (there != here)
+                raise InputError(f"{path}: belongs to a run that differs in {name}{shown}")
         return checkpoint.snapshot
 
     def write(self, steps: int, snapshot: Snapshot) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 from p2p_agent.arrays import Floats, Ints, Snapshot, is_sound
 from p2p_agent.engine import Engine
 from p2p_agent.node.checkpoints import upgraded, whole_since
+from p2p_agent.node.identity import terms
 from p2p_agent.problems.oracle import Conclusion
 from p2p_agent.protocol import wire
 from p2p_agent.protocol.barrier import Barrier
@@ -17,17 +18,8 @@ from p2p_agent.protocol.gather import Gather, entry_of
 from p2p_agent.protocol.neighbors import Neighbors
 from p2p_agent.protocol.trust import Trust
 from p2p_agent.protocol.wary import Wary
-from p2p_agent.settings.migrations import later_terms
-from p2p_agent.settings.peers import Peers
 
 _NOBODY: frozenset[int] = frozenset()
-
-
-def terms(peers: Peers, engine: Engine) -> dict[str, str]:
-    """What nodes compare when they meet."""
-    problem = f"{peers.problem.kind} {engine.recipe}".strip()
-    shape = {"dimension": str(engine.dimension), "problem": problem}
-    return peers.terms | later_terms(peers) | shape
 
 
 class Core:
@@ -41,17 +33,15 @@ class Core:
     ) -> None:
         peers, near, links = neighbors.peers, engine.neighborhood, neighbors.links
         self.engine, self._peers, self._precision = engine, peers, peers.problem.precision
-        compared = terms(peers, engine)
-        if (data := engine.problem.data) is not None:  # by name, where a checkpoint has a digest
-            compared["problem"] = compared["problem"].replace(data.recipe, "").strip()
-            compared = {**data.terms, **compared}
         for link in links:
             link.feed = tuple(near.row(link.receives[0], agent) for agent in link.sends)
         self._feeds = {link.feed: self._rows([*link.feed]) for link in links}
         self._sources = [self._rows([near.row_of[j] for j in link.receives]) for link in links]
         forgers = peers.algorithm.forgers
         trust = Wary(neighbors, forgers, now) if forgers else Trust()
-        self.barrier = Barrier(neighbors, trust, engine.width, compared, checkpoints, now)
+        self.barrier = Barrier(
+            neighbors, trust, engine.width, terms(peers, engine), checkpoints, now
+        )
         self.stepped = False  # the engine holds z, not x
         self.whole_since = 0  # from this checkpoint on, every round had every neighbor
         self._leapt = False  # into this round
@@ -116,6 +106,7 @@ class Core:
     def snapshot(self) -> Snapshot:
         """The state while waiting at the barrier, with what a neighbor a round behind will need."""
         marks = {"exact": self.exact, "whole_since": self.whole_since}
+        marks["fingerprint"] = self.engine.problem.fingerprint
         snapshot = self.engine.snapshot() | {k: np.array([float(n)]) for k, n in marks.items()}
         if previous := self.barrier.history.get(self.barrier.round - 1):
             for index, feed in enumerate(self._feeds):

@@ -1,19 +1,15 @@
 """From a run's settings to an engine. Only this knows of both the attacks and the defence."""
 
-import os
 from collections.abc import Sequence
-from contextlib import suppress
-from pathlib import Path
 
 from p2p_agent.attacks.messages import Forgery, ForgingEngine, forges, misplaced
 from p2p_agent.attacks.oracle import Attacked
 from p2p_agent.engine import Engine, Oracle
 from p2p_agent.errors import InputError
 from p2p_agent.graphs.distances import Graph
+from p2p_agent.machine import installed_bytes
 from p2p_agent.problems.oracle import Block
 from p2p_agent.settings.run import RunSettings
-
-_CONTAINER = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def make_engine(
@@ -31,14 +27,6 @@ def make_engine(
     if partial and (why := misplaced(attacks, algorithm.forgers, bool(apart))):
         raise InputError(why)
     return ForgingEngine(oracle, algorithm, forgery)
-
-
-def installed_bytes() -> int:
-    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    for path in _CONTAINER:
-        with suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()))
-    return min(limits)
 
 
 def check_memory(

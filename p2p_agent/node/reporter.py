@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from p2p_agent import input_warnings
-from p2p_agent.arrays import Records
+from p2p_agent.arrays import Records, Snapshot
 from p2p_agent.data.dataset import in_words, tallied
 from p2p_agent.limits import MAX_ROUNDS
 from p2p_agent.node.core import Core
@@ -34,7 +34,7 @@ class Reporter:
     def __init__(
         self, peers: Peers, core: Core, telemetry: Telemetry | None, recorder: Recorder | None
     ) -> None:
-        self.recorder = recorder
+        self.recorder, self.warnings = recorder, list[str]()
         self._core, self._telemetry = core, telemetry
         self._run, self._rounds = run_tag(peers), peers.rounds
         self.progress_s = min(0.8, max(0.175, len(peers.stations) / _PROGRESS_RATE))
@@ -86,6 +86,18 @@ class Reporter:
         for text in warnings * alone:
             self._notify(Event("warning", self._agents, text))
         return {"names": names, "rows": sites, "warnings": warnings}
+
+    def resumed(self, steps: int, snapshot: Snapshot) -> None:
+        """Warn of what is not as the checkpoint left it."""
+        problem = self._core.engine.problem
+        if snapshot.get("fingerprint", [problem.fingerprint])[0] != problem.fingerprint:
+            self.warnings.append(
+                f"the data of {self._name} has changed since round {steps}, so the result rests on"
+                " both the earlier data and this; start a new run to learn from this alone"
+            )
+        self.warnings += self.recorder.lacks(problem) if self.recorder else []
+        for text in self.warnings:
+            self.event(Event("warning", self._agents, text))
 
     @property
     def faults(self) -> int:

@@ -41,12 +41,16 @@ def check_usable(out: Path, resume: bool) -> None:
     """A node that was cut short may be started again as it was; a whole result is kept."""
     if (out / "status.json").exists():
         raise InputError(f"{out}: is the folder of a whole run; give this node another --out")
+    if not resume and has_result(out):
+        raise InputError(f"{out}: holds another run; choose another --out, or add --resume")
+
+
+def has_result(out: Path) -> bool:
     try:
         ended = json.loads((out / "summary.json").read_bytes())["status"]
     except (OSError, ValueError, LookupError, TypeError):
-        return
-    if not resume and ended not in ("interrupted", "failed"):
-        raise InputError(f"{out}: holds another run; choose another --out, or add --resume")
+        return False
+    return ended not in ("interrupted", "failed")
 
 
 def conclude(
@@ -80,6 +84,8 @@ def conclude(
         "numbers": numbers,
         **of_data,
     }
+    if reporter.warnings:
+        summary["warnings"] = [*summary.get("warnings", ()), *reporter.warnings]
     final = model = summary["model"] = None
     if code == 0:
         keep = np.isin(engine.agents, core.alone, invert=True)

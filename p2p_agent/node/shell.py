@@ -204,6 +204,8 @@ class Shell:
         self._next_sample = self._peers.next_sample(self._barrier.round)
         kind, text = ("resumed", f"resumed at round {steps}") if steps else ("started", "started")
         self._reporter.event(Event(kind, self._core.engine.agents, text))
+        if snapshot is not None:
+            self._reporter.resumed(steps, snapshot)
 
     def _sample(self) -> None:
         t = self._barrier.round
@@ -216,6 +218,8 @@ class Shell:
     def _save(self) -> None:
         self._confirm_save(block=True)
         self._saved = self._core.steps
+        if recorder := self._reporter.recorder:  # the checkpoint counts on what it holds
+            self._slowly(recorder.sync)
         snapshot = self._core.snapshot()
         self._slowly(self._checkpoints.write, self._saved, snapshot)
 

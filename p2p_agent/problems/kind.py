@@ -3,19 +3,22 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, NamedTuple, Protocol, Self
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, NamedTuple, Protocol, Self
 
 from p2p_agent.algorithms.settings import Descent
 from p2p_agent.arrays import DOUBLE, Ints, Precision, Records
 from p2p_agent.data.places import Places
 from p2p_agent.data.settings import KNOWN_NAMES, OWN
 from p2p_agent.errors import InputError
-from p2p_agent.files.schema import Schema, after
+from p2p_agent.files.schema import Free, Schema, after
 from p2p_agent.files.toml import beside_file, validate
 from p2p_agent.graphs.distances import Drawn, Graph
 from p2p_agent.problems.model import Model
 from p2p_agent.problems.objective import Objective, Run
 from p2p_agent.problems.oracle import Block, Problem, Texts
+
+if TYPE_CHECKING:
+    from p2p_agent.data.formats import Dialect
 
 IdleKey = tuple[Schema, str, str, str]
 """A table, its name, one of its keys, and why that has no effect."""
@@ -44,9 +47,12 @@ class Ground(Protocol):
     def build(self, seed: int) -> Drawn: ...
 
     def survey(
-        self, covariates: Sequence[str] | None, key: str, encoding: str | None
+        self, covariates: Sequence[str] | None, key: str, written: "Dialect"
     ) -> tuple[Places, Drawn] | None:
-        """If it is a table of places: these, named by the column `key` unless it names another."""
+        """If it is a table of places: these, named by the column `key` unless it names another.
+
+        `written` is how the problem's own files are.
+        """
 
 
 class Resolved(NamedTuple):
@@ -66,6 +72,14 @@ class Recorder(ABC):
         """Those of a node whose folder is `theirs`. `ValueError` gives the reason to drop them."""
 
     @abstractmethod
+    def sync(self) -> None:
+        """Make what has been added outlast a power cut."""
+
+    @abstractmethod
+    def lacks(self, problem: Problem) -> list[str]:
+        """Warnings of what a problem that has resumed made earlier, and the folder has lost."""
+
+    @abstractmethod
     def results(self, finished: bool) -> tuple[Model | None, dict[str, Any]]:
         """The model to save, and the keys that `summary.json` gains."""
 
@@ -81,7 +95,7 @@ class Kind(Schema):
     short_gradients: ClassVar[bool] = False  # they take no memory to speak of
     max_row_bytes: ClassVar[int] = 0  # for a collector that cannot know, if more than is usual
 
-    start: Annotated[str, after(_start_file)] | None = None
+    start: Free[Annotated[str, after(_start_file)] | None] = None
 
     # In a node.
 

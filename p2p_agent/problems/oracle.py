@@ -75,6 +75,7 @@ class Problem(ABC):
     unasked: Collection[int] = ()  # rows whose answers are thrown away; a costly problem skips them
     left_out: Mapping[int, str] = {}  # why an agent has no rows to learn from
     recipe = ""  # a digest of anything else that all agents must have in common
+    fingerprint = 0  # of its data, if it can tell
     records: Records | None = None  # what the last round has made for the kind's `Recorder`
     pause_s = 0.0  # before the next round
 

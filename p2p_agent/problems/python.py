@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import Field
 
 from p2p_agent.arrays import Floats
-from p2p_agent.files.schema import Dimension, Positive
+from p2p_agent.files.schema import Dimension, Free, Own, Positive
 from p2p_agent.graphs.distances import Graph
 from p2p_agent.problems.kind import Kind
 from p2p_agent.problems.objective import Condition, Objective, Run
@@ -30,11 +30,11 @@ class PythonKind(Kind):
     tamperable: ClassVar[bool] = False
 
     kind: Literal["python"]
-    oracle: CodeReference
+    oracle: Free[CodeReference]
     dimension: Dimension
-    options: dict[str, Any] = {}
-    timeout_s: Annotated[Positive, Field(le=1e6)] = 300.0
-    optimum: list[float] | None = None  # only the collector reads it, to report the error
+    options: Own[dict[str, Any]] = {}
+    timeout_s: Free[Annotated[Positive, Field(le=1e6)]] = 300.0
+    optimum: Free[list[float] | None] = None  # only the collector reads it, to report the error
 
     def check(self) -> None:
         if self.optimum is not None and len(self.optimum) != self.dimension:

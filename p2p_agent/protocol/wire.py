@@ -219,7 +219,7 @@ def decode(data: bytes) -> Message:
             data,
             use_list=False,
             max_array_len=32,
-            max_map_len=32,
+            max_map_len=128,
             max_str_len=MAX_TEXT,
             max_ext_len=0,
         )

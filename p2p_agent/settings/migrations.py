@@ -11,6 +11,7 @@ BEFORE: dict[str, Any] = {
     "problem.outliers": "keep",
     "problem.weighting": "equal",
     "problem.sparse": False,
+    "problem.cell_rules": 1,
     "algorithm.sites": "alike",
 }
 """For each such key, the value that gives the earlier behaviour."""
@@ -21,7 +22,7 @@ def later_keys(table: str) -> set[str]:
 
 
 def later_terms(settings: RunSettings) -> dict[str, str]:
-    """Their values, for nodes and checkpoints to compare. One that is as before is left out."""
+    """Their values as checkpoints of format 1 hold them: one that is as before is left out."""
     values = {}
     for key, before in BEFORE.items():
         table, _, name = key.partition(".")
@@ -30,8 +31,8 @@ def later_terms(settings: RunSettings) -> dict[str, str]:
 
 
 def as_begun(settings: S, terms: Mapping[str, str]) -> S:
-    """The settings for a run that began with these `later_terms`. A written key is left as is."""
-    for key in BEFORE.keys() - terms.keys():
+    """The settings for a run that began with these terms. A written key is left as is."""
+    for key in (key for key, was in BEFORE.items() if terms.get(key, str(was)) == str(was)):
         title, _, name = key.partition(".")
         table = getattr(settings, title)
         if name in type(table).model_fields.keys() - table.model_fields_set:

@@ -142,3 +142,54 @@ def test_molene_with_four_faulty_stations(fault):
     assert ours <= 1.15 * rival
     assert named == 1
     assert wronged <= 0.02
+
+
+def tilted(seed):
+    """Sixteen stations on a slope of the field, which is steepest toward a corner."""
+    rng = np.random.default_rng(seed)
+    at = np.argwhere(np.ones((4, 4))) / 3 + rng.normal(0, 0.06, (16, 2))
+    height, hours = rng.uniform(100, 800, 16), np.arange(40)[:, None]
+    values = np.sin(hours / 4) - height / 150 + at @ [6, -5] + rng.normal(0, 0.1, (40, 16))
+    return {"x": at[:, 0], "y": at[:, 1], "height": height}, values
+
+
+def spells(folder, places, values, **keys):
+    network = network_of(folder, places, values, **keys)
+    follow(network, folder)
+    return History(folder).spells()
+
+
+def test_sound_sensors_at_the_edge_of_a_tilted_field_are_not_named(tmp_path, monkeypatch):
+    assert not any(spells(tmp_path, *tilted(seed)) for seed in range(4))
+    monkeypatch.setattr("p2p_agent.problems.field.layout._SLOPES_FROM", 99)
+    assert any(spells(tmp_path, *tilted(seed)) for seed in range(4))
+
+
+@pytest.mark.parametrize("onset", [4, 9])
+def test_an_early_fault_is_dated_and_a_silent_sensor_named(tmp_path, onset):
+    places, values = tilted(1)
+    values[onset:, [0, 15]] += 25
+    values[20:, 5] = values[3:6, 6] = values[::2, 9] = np.nan
+    found = {(s["id"], s["fault"], int(s["began"])) for s in spells(tmp_path, places, values)}
+    assert found == {(0, "off", onset), (15, "off", onset), (5, "silent", 20)}
+
+
+def test_a_placeholder_or_an_absurd_value_in_a_place_is_named(tmp_path, caplog):
+    places, values = tilted(0)
+
+    def laid_out(name, value, **keys):
+        changed = places | {name: np.r_[value, places[name][1:]]}
+        problem = {"kind": "field", "data": str(tmp_path / "readings.csv")} | keys
+        return network_of(tmp_path, changed, values, problem=problem).topology.problem.places
+
+    usual = pytest.approx(places["height"][1:].mean())
+    assert laid_out("height", -9999).covariates["height"][0] == usual
+    assert "row 2, column 'height': -9999 counts as a gap" in caplog.text
+    assert laid_out("height", -1, missing_values=[-1.0]).covariates["height"][0] == usual
+    assert not network_of(
+        tmp_path, places | {"height": values[0] * np.nan}, values
+    ).topology.problem.places.covariates
+    assert laid_out("height", 48000) and "48000 is far beyond" in caplog.text
+    assert laid_out("x", 70) and "row 2: this place lies far from all" in caplog.text
+    with pytest.raises(InputError, match="row 2, column 'x': the coordinate -9999 looks like"):
+        laid_out("x", -9999)

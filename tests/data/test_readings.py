@@ -124,3 +124,36 @@ def test_readings_that_have_been_used_are_forgotten():
         held.add(Readings(np.zeros(1, int), hour, hour, hour.astype(object)))
         held.pass_to(hour + 0.5)
     assert len(held) < 10
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_the_hour_that_comes_twice_is_told_from_the_order_of_the_rows(tmp_path, order):
+    hours = ["01:30", "02:00", "02:30", "02:00", "02:30", "03:00", "03:30", "04:00"]
+    rows = [f"a,2023-10-29 {hour},{value}\n" for value, hour in enumerate(hours)]
+    read = source(tmp_path, HEADER + "".join(rows[::order]), time_zone="Europe/Berlin").read()
+    assert read.values[read.times.argsort()].tolist() == [*range(8)]
+
+
+@pytest.mark.parametrize("follow", [False, True])
+def test_a_header_may_carry_a_unit(tmp_path, follow):
+    made = source(tmp_path, "Time (UTC),a [°C],007 (m/s)\n1,2,3\n", follow=follow)
+    assert (joined(made.news()) if follow else made.read()).values.tolist() == [2, 3]
+    with pytest.raises(InputError, match=r"'a \[K\]' and 'a \[%\]' could both be 'a'"):
+        source(tmp_path, "time,a [K],a [%]\n1,2,3\n", follow=follow).read()
+
+
+@pytest.mark.parametrize(
+    ("values", "keys", "warning"),
+    [
+        ([3, -999.9, 4, 5], {}, "reads -999.9 at 1 (1 such in all); if that marks a gap"),
+        ([350, 4, 355, 9, 340], {}, "directions in degrees"),
+        ([1, 2], {"time_zone": "Asia/Tokyo"}, "time_zone has no effect"),
+        ([998.2, 999.9, 999, 1003, 340], {}, None),
+    ],
+)
+def test_readings_that_may_mean_something_else_are_warned_of(
+    tmp_path, caplog, values, keys, warning
+):
+    rows = "".join(f"a,{time},{value}\n" for time, value in enumerate(values))
+    source(tmp_path, HEADER + rows, (0,), **keys).read()
+    assert warning in caplog.text if warning else not caplog.text

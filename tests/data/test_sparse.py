@@ -9,6 +9,7 @@ from orchestrator.experiments.presets import attack_presets
 from orchestrator.metrics import Evaluator
 from orchestrator.topology.network import load_network
 from p2p_agent.data import sparse
+from p2p_agent.data.prepare import sparse_recipe
 from p2p_agent.errors import InputError
 from tests.harness import in_memory
 
@@ -41,7 +42,7 @@ def network(width, count, attacks=(), **keys):
     ],
 )
 def test_sparse_rows_give_what_dense_ones_do(keys, monkeypatch):
-    monkeypatch.setattr(sparse, "_SMALL_CELLS", 0)
+    monkeypatch.setattr(sparse_recipe, "_SMALL_CELLS", 0)
     found = []
     for wanted in (True, False):
         net = network(70, 60, sparse=wanted, **keys)
@@ -58,3 +59,25 @@ def test_rows_that_would_not_fit_as_a_dense_matrix():
     assert features.shape == (6000, 100_000) and features.size < 6000 * 5
     with pytest.raises(InputError, match=r"values .* more than the limit"):
         in_memory(network(100_000, 6000, sparse=False))
+
+
+@pytest.mark.parametrize("scaling", ["none", "standard", "unit-norm", "pixels"])
+@pytest.mark.parametrize("missing", ["mean", "zero", "drop"])
+def test_many_categories_take_an_entry_a_cell_and_give_what_dense_ones_do(
+    scaling, missing, monkeypatch
+):
+    monkeypatch.setattr(sparse_recipe, "_SMALL_CELLS", 0)
+    rows = [
+        f"t{n % 90}" * (n % 7 > 0) + f",{n % 11 or ''},{'ab'[n % 2]},{n % 3}" for n in range(300)
+    ]
+    Path("rows.csv").write_text("\n".join(["town,x,c,label", *rows]))
+    keys = {"data": "rows.csv", "categorical": ["town", "c"], "intercept": True, "holdout": 0.2}
+    attacks = [{"kind": "sensor-offset", "value": 2, "count": 1}]
+    keys |= {"scaling": scaling, "missing": missing}
+    ours, theirs = (in_memory(network(9, 1, attacks, sparse=s, **keys)) for s in (True, False))
+    rows, dense = ours.problem.data.features, theirs.problem.data.features
+    assert rows.size <= 4 * len(rows) and dense.shape[1] > 80
+    np.testing.assert_allclose(sparse.dense(rows), dense, atol=1e-12)
+    np.testing.assert_allclose(rows @ dense.T @ rows, dense @ dense.T @ dense, atol=1e-7)
+    assert rows.mean_square() == pytest.approx(np.mean(dense**2))
+    np.testing.assert_allclose(ours.x, theirs.x, atol=1e-10)

@@ -16,6 +16,15 @@ MOMENT = datetime(2024, 1, 31, 17, 5, tzinfo=UTC).timestamp()
         *["31/01/2024 17:05", "31.01.24 17:05:00", "1/31/2024 5:05 PM", "31-01-2024 17h05"],
         *["31 Jan 2024 17:05", "January 31st, 2024 at 5:05 p.m.", "31-JAN-24 17:05"],
         *["Wed, 31 Jan 2024 17:05:00 GMT", "2024年1月31日 17:05", " 2024-01-31  17:05 "],
+        *[
+            "2024-W05-3T17:05",
+            "2024W053T1705Z",
+            "2024-031T17:05",
+            "2024031T170500",
+            "20240131T17:05",
+        ],
+        *["20240131T180500.000+0100", "2024-01-31T18:05+01:00[Europe/Paris]"],
+        *["2024-01-31 18:05 CET", "2024-01-31 19:05 CEST", "1/31/2024 12:05 PM EST"],
         str(int(MOMENT)),
     ],
 )
@@ -62,3 +71,14 @@ def test_one_clear_date_settles_the_others():
 def test_a_time_is_spelt_in_the_zone_that_was_named():
     calendar = Calendar(None, "Europe/Paris")
     assert calendar.spell(calendar.seconds("2024-07-01 12:00")[0]) == "2024-07-01 12:00:00+02:00"
+
+
+def test_a_zone_name_of_several_meanings_needs_the_time_zone():
+    with pytest.raises(ValueError, match="set a time_zone that has CST"):
+        Calendar(None, None).seconds("2024-01-31 11:05 CST")
+    assert Calendar(None, "America/Chicago").seconds("2024-01-31 11:05 CST")[0] == MOMENT
+
+
+@pytest.mark.parametrize("serial", ["45322.75347", "45322,7535", "45322.753472222"])
+def test_with_a_zone_a_spreadsheets_day_is_a_date(serial):
+    assert Calendar(None, "Europe/Paris").seconds(serial)[0] == MOMENT

@@ -3,7 +3,7 @@ import sys
 
 import pytest
 
-from orchestrator.__main__ import group
+from orchestrator.commands._group import group
 from p2p_agent.node.process import exit_after
 
 

@@ -113,7 +113,9 @@ def test_heavy_data_keeps_its_path(tmp_path):
 def test_names_and_paths_stay_text_in_a_unit(tmp_path):
     source = write_toml(tmp_path / "net.toml", topology(name="50%h\nUser=root\\"))
     prefix = '/srv/$a %h "b"\\c'
-    deploy("hosts", source, "--hosts", "a", "--prefix", prefix, "--out", tmp_path / "out")
+    deploy(
+        "hosts", source, "--hosts", "a", "--prefix", f"/tmp/..{prefix}/.", "--out", tmp_path / "out"
+    )
     unit = tmp_path / "out/a/p2p-agent-7101.service"
     lines = unit.read_text().splitlines()
     assert r'Description=p2p-agent run "50%%h\nUser=root\": agents 0-3' in lines

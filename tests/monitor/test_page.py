@@ -159,6 +159,14 @@ def test_noise_at_the_bottom_is_level_and_a_real_rise_is_not(tmp_path, serve, pa
         expect(page.locator("#trend b")).to_have_text(verdict)
 
 
+def test_agents_that_only_differ_more_are_not_getting_worse(tmp_path, serve, page):
+    write_run(tmp_path, status="finished", metrics={"disagreement": 20})
+    rows = "".join(f"{t},{gap}\n" for t, gap in enumerate([1] * 30 + [20] * 10, 1))
+    (tmp_path / "metrics.csv").write_text(f"round,disagreement\n{rows}")
+    page.goto(serve(tmp_path)[1].address)
+    expect(page.locator("#trend b")).to_have_text("↗ Rising")
+
+
 @pytest.mark.slow
 def test_a_million_rounds_reach_the_page_thinned(tmp_path, serve, page):
     write_run(tmp_path, 625, status="finished", round=10**6, rounds=10**6)

@@ -11,8 +11,8 @@ import pytest
 import zmq
 
 from p2p_agent.files.schema import digest
-from p2p_agent.node.core import terms
 from p2p_agent.node.engines import make_engine
+from p2p_agent.node.identity import terms
 from p2p_agent.protocol import wire
 from p2p_agent.settings.address import parse_address
 from p2p_agent.settings.peers import read_peers

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from p2p_agent.files.schema import digest
-from p2p_agent.node.core import terms
+from p2p_agent.node.identity import terms
 from p2p_agent.protocol import wire
 from p2p_agent.protocol.links import plan_links
 from p2p_agent.protocol.meeting import NEWEST, SETTLED

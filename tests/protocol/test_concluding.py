@@ -35,7 +35,7 @@ def test_all_nodes_come_to_the_same_sums(seed, forgers):
             found[agents[0]] = yield from two_sums(agents)
 
         toy = Toy(settings, graph, agents)
-        toy.problem = SimpleNamespace(data=None, conclude=conclude)
+        toy.problem = SimpleNamespace(fingerprint=0, data=None, conclude=conclude)
         return toy
 
     hops = [1, -1, 2, -2][: 2 + 2 * forgers]

@@ -12,7 +12,7 @@ class Toy:
 
     dimension = width = 2
     recipe = ""
-    problem = SimpleNamespace(data=None, conclude=lambda x: (_ for _ in ()))
+    problem = SimpleNamespace(fingerprint=0, data=None, conclude=lambda x: (_ for _ in ()))
 
     def __init__(self, settings, graph, agents):
         self.agents, self.faults, self._graph = agents, {}, graph

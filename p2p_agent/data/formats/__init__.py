@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 from p2p_agent.data.formats import images, libsvm, npz
 from p2p_agent.data.formats.dialect import Dialect
 from p2p_agent.data.formats.unpack import unpack
-from p2p_agent.data.known import KNOWN, image_files
+from p2p_agent.data.known import KNOWN, image_files, parquet_parts
 from p2p_agent.data.rows import Rows
 from p2p_agent.data.settings import DataSettings, Task
 from p2p_agent.errors import InputError
@@ -71,6 +71,8 @@ def read_table(
     dialect = dialect or Dialect()
     if isinstance(source, str | os.PathLike):
         path = Path(source)
+        if path.is_dir() and (table := _partitioned(path, dialect)) is not None:
+            return table
         return _table(path, _decoded(path, unpack(path), dialect), expect, dialect)
     from p2p_agent.data.formats.tables import frames, parquet
 
@@ -108,6 +110,8 @@ def open_data(
             log.warning("problem.%s has no effect on %s, which is %s", key, path, what)
 
     if path.is_dir():
+        if (table := _partitioned(path, Dialect.of(settings))) is not None:
+            return table
         warn("a folder of images", *_OF_TEXT, "sheet", "label")
         return images.read_folder(path, image_files(path))
     raw = unpack(path)
@@ -134,6 +138,14 @@ def open_data(
     if not (isinstance(content, bytes) and content.startswith(_ZIP)):
         warn("not a workbook", "sheet")
     return _table(path, content, expected(settings.label), dialect)
+
+
+def _partitioned(folder: Path, dialect: Dialect) -> "Table | None":
+    if image_files(folder) or not (parts := parquet_parts(folder)):
+        return None
+    from p2p_agent.data.formats.tables import parquet
+
+    return parquet.read_folder(folder, parts, dialect)
 
 
 def _decoded(path: Path, raw: bytes, dialect: Dialect) -> str | bytes:

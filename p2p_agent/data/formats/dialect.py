@@ -16,7 +16,7 @@ class Dialect:
     encoding: str | None = None
     sheet: str | None = None
     missing_values: Sequence[str | float] | Mapping[str, Sequence[str | float]] | None = None
-    keep_empty_rows: bool = False  # such as `,,`; an empty line is never a row
+    cell_rules: int = 2
 
     @classmethod
     def of(cls, settings: object) -> Self:

@@ -19,6 +19,7 @@ from p2p_agent.quoting import listing
 log = logging.getLogger(__name__)
 
 USUAL_LABELS = ("label", "target")
+_TOTAL = r"(?i)^\s*((grand |sub-?)?totals?|sum)\b|\btotal\s*$"
 _ADORNED = re.compile(r"-?[$€£¥(] ?-?[\d.,]+\)?|-?[\d.,]+ ?[$€£¥%-]")
 
 
@@ -40,13 +41,23 @@ def rows_of(table: Table, settings: DataSettings, task: Task, training: bool) ->
     for at in sorted(categorical - {*features}) if training else ():
         log.warning("problem.categorical has no effect on %r, which is no feature", table.names[at])
     words = {at: _categories(table, at) for at in features if at in categorical}
+    groups = None if group is None or group == label else table.words(group)
+    for column in filter(None, [*words.values(), groups]):
+        _warn_of_slips(table, column)
     numeric = [at for at in features if at not in words] + [label] * (not task.classes)
     try:
         values = table.numbers(numeric)
     except NotANumber as error:
         advice = _advice(table, error.column, error.cell, features, categorical)
         raise InputError(f"{error}; {advice}") from None
-    _warn_of_totals(table, values)
+    warn_of_totals(table, values)
+    for at in numeric if training else ():
+        if len(rows := table.padded(at)) and at != label:
+            text = (
+                "%s: has a leading zero, as %d cells do, yet is read as a quantity; if the column"
+            )
+            text += " holds codes, list it in categorical"
+            log.warning(text, table.place(rows[0], at), len(rows))
     if not task.classes:
         values, labels = values[:, :-1], Column(table.names[label], values[:, -1].copy())
     else:
@@ -64,7 +75,7 @@ def rows_of(table: Table, settings: DataSettings, task: Task, training: bool) ->
         categories={
             index: words[at].words or [] for index, at in enumerate(features) if at in words
         },
-        groups=None if group is None else labels if group == label else table.words(group),
+        groups=labels if group == label else groups,
         lines=table.lines,
     )
 
@@ -102,18 +113,35 @@ def _features(table: Table, others: set[int | None]) -> list[int]:
     return [at for at in range(len(table.columns)) if at not in others and at not in table.unnamed]
 
 
-def _warn_of_totals(table: Table, values: Floats) -> None:
-    """Spreadsheets often end in a row of sums."""
+def warn_of_totals(table: Table, values: Floats) -> None:
+    """Spreadsheets often end in a row of sums, and may have one below each group."""
     given = [column for column in values.T[:8] if len(column) > 5 and abs(column[-1]) > 0]
     with np.errstate(all="ignore"):
-        summed = all(np.isclose(np.nansum(one[:-1]), one[-1], 1e-6, 0) for one in given)
-    if summed and sum(np.count_nonzero(one[:-1]) for one in given) > 5:
+        sums = [one for one in given if np.isclose(np.nansum(one[:-1]), one[-1], 1e-6, 0)]
+    if len(sums) < len(given):  # beside a mean, say; where signs differ, a sum may be chance
+        sums = [one for one in sums if np.nanmin(one) >= 0 and len(np.unique(one)) > 5]
+    if sum(np.count_nonzero(one[:-1]) for one in sums) > 5:
         place = f"{table.source}, row {table.lines[-1]}"
         log.warning("%s: holds the sums of the rows above; if it is a total, remove it", place)
+        return
+    for at, cells in enumerate(table.columns[:2]):
+        rows = np.flatnonzero(cells.matching(_TOTAL))
+        if 0 < len(rows) <= len(table) / 4 and rows[-1] == len(table) - 1:
+            text = "%s: names a total, as %d rows do in all; remove such rows"
+            log.warning(text, table.place(rows[0], at), len(rows))
+
+
+def _warn_of_slips(table: Table, column: Column) -> None:
+    bare: dict[str, str] = {}
+    for word in column.words or ():
+        if fold(first := bare.setdefault(fold(word).rstrip(".,;:"), word)) != fold(word):
+            text = "%s, column %r: %r and %r count as two values; if they are one, spell it one way"
+            log.warning(text, table.source, column.name, first, word)
+            return
 
 
 def _categories(table: Table, at: int) -> Column:
-    column = table.words(at)
+    column = table.words(at, codes=True)
     if len(column.words or ()) > limits.MAX_CATEGORIES:
         raise InputError(
             f"{table.source}, column {column.name!r}: more than the limit of"

@@ -43,7 +43,7 @@ def choose_classes(
     numbers = {fold(name): str(number) for number, name in enumerate(names)}
 
     def label(wanted: int | str) -> str:
-        word = spell(str(wanted))
+        word = str(wanted) if str(wanted) in found else spell(str(wanted))
         return word if word in found else numbers.get(fold(word), word)
 
     rest = REST not in found

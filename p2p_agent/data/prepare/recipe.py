@@ -11,12 +11,13 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from p2p_agent.arrays import Floats, Ints
-from p2p_agent.data import sparse
 from p2p_agent.data.limits import check_shape
-from p2p_agent.data.rows import Rows, fold, fold_value
+from p2p_agent.data.prepare import columns, sparse_recipe
+from p2p_agent.data.prepare.columns import width
+from p2p_agent.data.rows import Rows, fold
 from p2p_agent.data.settings import DataSettings, Pinned, Task
 from p2p_agent.errors import InputError
-from p2p_agent.quoting import briefly, listing
+from p2p_agent.quoting import briefly
 
 log = logging.getLogger(__name__)
 
@@ -41,7 +42,7 @@ def fit(parts: Sequence[Rows], layout: Pinned, settings: DataSettings) -> Pinned
     """Add the constants to `layout`: from `settings.pinned`, or else from the training rows."""
     given = settings.pinned or Pinned()
     count, size = sum(len(part.kept) for part in parts), width(layout)
-    keep_sparse = sparse.suits(parts, size, settings)
+    keep_sparse = sparse_recipe.suits(parts, size, settings)
     check_shape(parts[0].source, 0 if keep_sparse else count, size)
     standard = settings.scaling == "standard"
     if not standard and settings.missing != "mean":
@@ -50,7 +51,7 @@ def fit(parts: Sequence[Rows], layout: Pinned, settings: DataSettings) -> Pinned
         if constants and len(constants) != size:
             raise InputError(f"pinned.{key} has {len(constants)} values for {size} features")
 
-    sums = sparse.sums if keep_sparse else _sums
+    sums = sparse_recipe.sums if keep_sparse else _sums
     means, deviations = given.means, given.deviations if standard else None
     if not means:
         total, present = sums(parts, layout, settings, None)
@@ -118,11 +119,6 @@ def odd_cells(matrix: NDArray[Any] | csr_array) -> tuple[Ints, Ints, Floats]:
     return at[0], at[1], cells[at]
 
 
-def width(recipe: Pinned) -> int:
-    one_hot = sum(len(words) - 1 for words in (recipe.categories or {}).values())
-    return (recipe.features or len(recipe.columns or ())) + one_hot
-
-
 def digest(recipe: Pinned, classes: Sequence[object], settings: DataSettings) -> str:
     categories = {fold(name): words for name, words in (recipe.categories or {}).items()}
     facts = [
@@ -134,8 +130,8 @@ def digest(recipe: Pinned, classes: Sequence[object], settings: DataSettings) ->
     return hashlib.sha256(json.dumps(facts).encode()).hexdigest()[:12]
 
 
-def terms(recipe: Pinned, classes: Sequence[str], settings: DataSettings) -> dict[str, str]:
-    """What `digest` covers, in parts that a message can name."""
+def terms(recipe: Pinned, classes: Sequence[str]) -> dict[str, str]:
+    """What `digest` takes from the data, in parts that a message can name."""
     categories = {fold(name): words for name, words in (recipe.categories or {}).items()}
     parts: dict[str, Sequence[object]] = {
         "columns": [*map(fold, recipe.columns or [str(recipe.features)])],
@@ -144,8 +140,7 @@ def terms(recipe: Pinned, classes: Sequence[str], settings: DataSettings) -> dic
         "means": recipe.means or (),
         "deviations": recipe.deviations or (),
     }
-    keys = {key: str(getattr(settings, key)) for key in ("scaling", "intercept", "missing")}
-    return keys | {f"the data's {name}": briefly(items) for name, items in parts.items()}
+    return {f"the data's {name}": briefly(items) for name, items in parts.items()}
 
 
 def check_covered(rows: Rows, recipe: Pinned, *, training: bool) -> None:
@@ -166,8 +161,7 @@ def check_covered(rows: Rows, recipe: Pinned, *, training: bool) -> None:
 
 def _uncovered(rows: Rows, recipe: Pinned) -> Iterator[tuple[str, str]]:
     for column, words in rows.categories.items():
-        known = set(map(fold_value, _categories(recipe, (rows.columns or [])[column])))
-        codes = [code for code, word in enumerate(words) if fold_value(word) not in known]
+        codes = np.flatnonzero(columns.slots(rows, column, recipe)[0] == columns.NEW)
         for row in rows.kept[np.isin(np.asarray(rows.values[rows.kept, column]), codes)][:1]:
             word = words[int(rows.values[row, column])]
             yield rows.place(row, column), f"the category {word!r} is new"
@@ -179,17 +173,11 @@ def _uncovered(rows: Rows, recipe: Pinned) -> Iterator[tuple[str, str]]:
             yield place, f"the index is past the last feature, {last}"
 
 
-def _categories(recipe: Pinned, column: str) -> list[str]:
-    matches = (
-        words for name, words in (recipe.categories or {}).items() if fold(name) == fold(column)
-    )
-    return next(matches, [])
-
-
 def _blocks(rows: Rows, recipe: Pinned, settings: DataSettings) -> Iterator[Floats]:
     """The kept rows in the recipe's columns, unscaled, a few megabytes at a time."""
     size, first = width(recipe), 0 if recipe.zero_based else 1
-    order = _column_order(rows, recipe)
+    order = columns.column_order(rows, recipe)
+    slots = {at: columns.slots(rows, at, recipe) for at in rows.categories}
     step = max(1, _BLOCK_CELLS // max(size, 1))
     for start in range(0, len(rows.kept), step):
         kept = rows.kept[start : start + step]
@@ -199,7 +187,7 @@ def _blocks(rows: Rows, recipe: Pinned, settings: DataSettings) -> Iterator[Floa
             block = block[:, first : first + size].toarray()
             block = np.pad(block, [(0, 0), (0, size - block.shape[1])])
         elif rows.categories:
-            block = np.hstack([_one_hot(block[:, at], rows, at, recipe) for at in order])
+            block = np.hstack([_one_hot(block[:, at], *slots.get(at, (None, 1))) for at in order])
         elif (order != np.arange(len(order))).any():
             block = block[:, order]
         block = np.array(block, np.float64, order="C")  # a copy, which the caller may change
@@ -208,31 +196,8 @@ def _blocks(rows: Rows, recipe: Pinned, settings: DataSettings) -> Iterator[Floa
         yield block
 
 
-def _one_hot(values: Floats, rows: Rows, column: int, recipe: Pinned) -> Floats:
-    if column not in rows.categories:
+def _one_hot(values: Floats, slots: Ints | None, count: int) -> Floats:
+    if slots is None:
         return values[:, None]
-    known = _categories(recipe, (rows.columns or [])[column])
-    index = {fold_value(word): at for at, word in enumerate(known)}
-    slots = np.array([index.get(fold_value(word), -1) for word in rows.categories[column]] + [-1])
-    hot = slots[np.nan_to_num(values, nan=-1).astype(int), None] == np.arange(len(known))
+    hot = slots[np.nan_to_num(values, nan=-1).astype(int), None] == np.arange(count)
     return np.where(np.isnan(values)[:, None], np.nan, hot)
-
-
-def _column_order(rows: Rows, recipe: Pinned) -> Ints:
-    """Where each of the recipe's named columns stands in `rows`."""
-    if (rows.columns is None) != (recipe.columns is None):
-        raise InputError(f"{rows.source}: either all the data files are tables, or none is")
-    if recipe.features and not rows.sparse and rows.values.shape[1] != recipe.features:
-        raise InputError(
-            f"{rows.source}: {rows.values.shape[1]} features, where the rest of the data has"
-            f" {recipe.features}"
-        )
-    position = {fold(name): at for at, name in enumerate(rows.columns or ())}
-    wanted = {fold(name): name for name in recipe.columns or ()}
-    if absent := [name for key, name in wanted.items() if key not in position]:
-        raise InputError(f"{rows.source}: lacks the columns {listing(absent)} of the other data")
-    if extra := [name for name in rows.columns or () if fold(name) not in wanted]:
-        raise InputError(
-            f"{rows.source}: has columns that the other data lacks; set ignore = {listing(extra)}"
-        )
-    return np.array([position[key] for key in wanted], np.int64)

@@ -6,13 +6,14 @@ a gap tell how wide a gap the column's own tail could make, however heavy it is.
 """
 
 import math
+import re
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from p2p_agent.arrays import Floats, Ints
+from p2p_agent.arrays import Bools, Floats, Ints
 
 _CHANCE = 1e-3  # that a tail makes a gap which is taken for a fault
 _SPACINGS = 20  # from which the tail is judged
@@ -20,6 +21,7 @@ _LEAST_GAP = 10
 LEAST_GAP_IF_FLAT = 300  # where most cells are equal; a lone bright pixel is 255 times a dim one
 _CERTAIN_GAP = 10_000
 _SAMPLE_ROWS = 1000
+_PLACEHOLDER = re.compile(r"(-?9{3,}(\.9+)?|-?99\.9+|-99|-?3276[78]|65535|.*e\+[2-9]\d)$")
 
 
 def stray_cells(block: NDArray[Any]) -> Iterator[tuple[int, Ints]]:
@@ -57,3 +59,14 @@ def _strays(column: Floats, most: int) -> Ints:
         ):
             return np.flatnonzero(distances >= top[k])
     return np.empty(0, np.int64)
+
+
+def placeholders(values: Floats) -> Bools:
+    """Numbers such as -9999 that programs write for a gap, where the others are nowhere near."""
+    suspects = [
+        v for v in np.unique(values[np.abs(values) >= 99]) if _PLACEHOLDER.match(f"{v:.7g}")
+    ]
+    others = values[np.isfinite(values) & ~np.isin(values, suspects)]
+    low, high = (others.min(), others.max()) if len(others) else (0, 0)
+    reach = max(high - low, abs(high) / 2)
+    return np.isin(values, [v for v in suspects if not low - reach <= v <= high + reach])

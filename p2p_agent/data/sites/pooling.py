@@ -4,7 +4,7 @@ It is a pure function. The orchestrator calls it on the files, and each node on 
 """
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from statistics import median_low
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ import numpy as np
 
 from p2p_agent.arrays import Floats
 from p2p_agent.data.prepare import labels
-from p2p_agent.data.rows import fold, fold_value, in_order
+from p2p_agent.data.rows import fold, fold_value, in_order, slots_of, spell
 from p2p_agent.data.screening import units
 from p2p_agent.data.settings import REST, DataSettings, Flaw, Pinned, Task
 from p2p_agent.data.sites.profile import Profile, needs_means, needs_moments
@@ -168,18 +168,29 @@ def layout(profiles: Sequence[Profile], given: Pinned) -> Pinned:
         return Pinned(features=max(features, 1), zero_based=zero_based or None)
     if first.columns is None:
         return Pinned(features=given.features or max(first.width, 1), zero_based=given.zero_based)
-    seen: dict[str, dict[str, str]] = {}
+    seen: dict[str, list[Collection[str]]] = {}
     for profile in profiles:
         for name, words in profile.categories.items():
-            seen.setdefault(fold(name), {}).update({fold_value(word): word for word in words})
+            seen.setdefault(fold(name), []).append(words)
     pinned = {fold(name): words for name, words in (given.categories or {}).items()}
     columns = given.columns or first.columns
     categories = {
-        name: pinned.get(fold(name)) or in_order(seen[fold(name)].values())
+        name: pinned.get(fold(name)) or _united(seen[fold(name)])
         for name in columns
         if fold(name) in seen
     }
     return Pinned(columns=columns, categories=categories or None)
+
+
+def _united(sites: Sequence[Collection[str]]) -> list[str]:
+    """The sites' categories. 0117 here and 117 there are one, unless some site has both."""
+    words = {fold_value(word): word for own in sites for word in own}
+    counts = (Counter(map(spell, {*map(fold_value, own)})) for own in sites)
+    twins = {value for count in counts for value in count if count[value] > 1}
+    longest = {
+        key if spell(key) in twins else spell(key): words[key] for key in sorted(words, key=len)
+    }
+    return in_order(longest.values())
 
 
 def _features(
@@ -201,11 +212,10 @@ def _features(
         if name not in layout.categories:
             parts.append(moments[:, at : at + 1])
             continue
-        counts: Counter[str] = Counter()
-        for word, count in own[fold(name)].items():
-            counts[fold_value(word)] += count
-        ones = np.array([counts[fold_value(word)] for word in layout.categories[name]], float)
-        present = profile.rows if settings.missing == "zero" else counts.total()
+        counts, known = own[fold(name)], layout.categories[name]
+        ones = np.zeros(len(known) + 1)
+        np.add.at(ones, np.array(slots_of(counts, known), int), [*counts.values()])
+        ones, present = ones[:-1], profile.rows if settings.missing == "zero" else ones.sum()
         share = ones / max(present, 1)
         parts.append(np.array([np.full(len(ones), present), share, ones * (1 - share)]))
     return np.hstack(parts)

@@ -8,11 +8,11 @@ from p2p_agent.data.places import Places, points
 _BUMPS = 32
 _WIDTH = 1.2  # of a bump, in distances between neighboring centers
 _RIDGE = 0.1
-_COVARIATES = 0.5  # their weight together, beside 1 for the constant and 1 for the bumps
+_COVARIATES = 0.5  # their weight together, as of the slopes; the constant has 1, as do the bumps
 
 
 class Basis:
-    """A constant, the covariates, and Gaussian bumps at sensors that lie far from each other.
+    """A constant, the covariates, two slopes, and Gaussian bumps at sensors that lie far apart.
 
     Bumps that overlap are nearly dependent, and gradient steps would find their differences too
     slowly. So they are combined, as in kernel ridge regression, into functions that are close to 1
@@ -25,10 +25,12 @@ class Basis:
     def __init__(self, places: Places) -> None:
         self.points = points(places.x, places.y, places.degrees)
         self.covariates = np.reshape([*places.covariates.values()], (-1, len(self.points))).T
+        self._axes = _axes(self.points)[:, : 2 * places.slopes]
         count = self.covariates.shape[1]
         self._centers = _far_apart(self.points, min(_BUMPS, len(self.points) // 3))
-        self.bumps = slice(1 + count, None)
-        self.dimension = 1 + count + len(self._centers)
+        self.slopes = slice(1 + count, 1 + count + self._axes.shape[1])
+        self.bumps = slice(self.slopes.stop, None)
+        self.dimension = self.slopes.stop + len(self._centers)
         self._width, self._mean, self._scale = 1.0, np.zeros(1), np.ones(1)
         if len(self._centers):
             apart = np.sort(norms(self._centers[:, None] - self._centers))[:, 1]
@@ -38,6 +40,7 @@ class Basis:
         raw = self(self.points, self.covariates)
         self._mean, self._scale = raw.mean(axis=0), raw.std(axis=0)
         self._scale[self.bumps] = norms(self._scale[self.bumps])
+        self._scale[self.slopes] = norms(self._scale[self.slopes]) / _COVARIATES  # along a road too
         self._scale[1 : 1 + count] *= np.sqrt(count) / _COVARIATES
         self._scale[self._scale == 0] = 1
         self._mean[0] = 0
@@ -46,7 +49,7 @@ class Basis:
     def __call__(self, at: Floats, covariates: Floats) -> Floats:
         """A row for each point, and a column for each function."""
         bumps = self._gaussians(at) @ self._sharpen
-        raw: Floats = np.column_stack([np.ones(len(at)), covariates, bumps])
+        raw: Floats = np.column_stack([np.ones(len(at)), covariates, at @ self._axes, bumps])
         return (raw - self._mean) / self._scale
 
     def spacings(self) -> Floats:
@@ -67,6 +70,16 @@ class Basis:
 
     def _gaussians(self, at: Floats) -> Floats:
         return np.exp(-0.5 * (norms(at[:, None] - self._centers) / self._width) ** 2)
+
+
+def _axes(points: Floats) -> Floats:
+    """East and north, as columns."""
+    if points.shape[1] == 2:
+        return np.eye(2)
+    x, y, z = points.mean(axis=0)
+    lon, lat = np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))
+    north = [-np.sin(lat) * np.cos(lon), -np.sin(lat) * np.sin(lon), np.cos(lat)]
+    return np.column_stack([[-np.sin(lon), np.cos(lon), 0], north])
 
 
 def _far_apart(points: Floats, count: int) -> Floats:

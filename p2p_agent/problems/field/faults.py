@@ -17,6 +17,7 @@ _USUAL_SPACING = 2.0  # places that lie at random reach this
 _LEEWAY, _LEVERAGE = 4.0, 0.9  # at most, so that any sensor can be named
 _SWING = 0.1  # of the field's own swing: residuals below this matter to no one
 _JUMP = 12.0
+_STEP = 4.0  # times the residuals before it: a fault is dated from there
 _STILL, _MOVED = 0.1, 6.0
 _LATELY, _DAY, _LONG, _EVER = 6, 24, 48, 240
 _STUCK = 12
@@ -42,17 +43,17 @@ class Faults(Suspects):
         self, state: State, spacing: Floats, leverage: Floats, spell: Callable[[float], str]
     ) -> None:
         super().__init__(state, [])
-        self._spell, self._time = spell, np.zeros(state.agents)
+        self._spell = spell
         self._leeway = np.clip(spacing / _USUAL_SPACING, 1, _LEEWAY)
         self._leeway_unheard = self._leeway / np.sqrt(1 - np.minimum(leverage, _LEVERAGE))
 
         def number(name: str, start: float = 0) -> Floats:
             return state.number(f"fault {name}", start)
 
-        self.fault = number("kind")
+        self.fault, self.time = number("kind"), number("time", np.nan)
         self.onset, self.size = number("onset"), number("size")
         self.typical = number("typical")  # the median |r| over the sensors, in the long run
-        self._times, self._count = number("times"), number("count")
+        self.times, self._count = number("times"), number("count")
         self._mean, self._swing = number("field mean"), number("field swing")
         self._habit, self._offset = number("habit"), number("offset")
         self._far, self._lately, self._calm_at = number("far"), number("lately"), number("calm at")
@@ -79,7 +80,7 @@ class Faults(Suspects):
 
     def evidence(self, row: int) -> str:
         if not self.fault[row]:
-            return f"By {self._spell(self._time[row])} its readings fit the field again."
+            return f"By {self._spell(self.time[row])} its readings fit the field again."
         sign = describe(self.fault[row], self.size[row], self.typical[row])
         return f"Since {self._spell(self.onset[row])}: {sign}."
 
@@ -87,10 +88,10 @@ class Faults(Suspects):
         self, t: int, time: Floats, field: Floats, r: Floats, median: Floats, on: Bools, new: Bools
     ) -> None:
         """Weigh one time for the sensors that are `on` it. Those with a `new` reading have an r."""
-        self._time = time
-        self._times += on
-        _average(self.typical, median, on / np.clip(self._times, 1, _LONG))
-        _average(self._mean, field, weight := on / np.clip(self._times, 1, _EVER))
+        self.time[:] = time
+        self.times += on
+        _average(self.typical, median, on / np.clip(self.times, 1, _LONG))
+        _average(self._mean, field, weight := on / np.clip(self.times, 1, _EVER))
         _average(self._swing, np.abs(field - self._mean), weight)
         usual = np.maximum(self.typical, _SWING * self._swing)
         unit = np.maximum(usual, median)  # in rough weather every residual grows
@@ -129,7 +130,10 @@ class Faults(Suspects):
         learns = (new & (self.fault == 0)) / np.clip(self._count, _DAY, _EVER)
         _average(self._habit, np.clip(r / unit, -_HABIT, _HABIT), learns)
         away = r - self._habit * usual
-        np.copyto(self._calm_at, time, where=new & (self._lately < _NEAR / 2) | (self._count <= 1))
+        before = np.fmax(np.abs(self._residual), np.abs(self._offset))
+        steps = (np.abs(r) > _STEP * before) & (np.abs(away) > _FAR * unit) & (self._off == 0)
+        calm = new & ((self._lately < _NEAR / 2) | steps) | (self._count <= 1)
+        np.copyto(self._calm_at, time, where=calm)
         _average(self._bias, np.clip(away / unit, -_MOST, _MOST), new / _DAY)
         _average(self._far, np.minimum(np.abs(away) / unit, _MOST), new / _DAY)
         _average(self._lately, np.minimum(np.abs(away) / usual, _MOST), new / _LATELY)

@@ -13,6 +13,8 @@ from p2p_agent.files.toml import validate
 from p2p_agent.problems.field.basis import Basis
 from p2p_agent.problems.field.estimates import FILE, Fault, describe, files_in, read_rows
 
+_SILENT, _SILENT_GAPS = 8, 5  # times, and its usual gaps between readings
+
 
 class History:
     """The rows stay on the disk. Arrays have an axis for `sensors` first, and for `times` last."""
@@ -89,4 +91,23 @@ class History:
                     "evidence": describe(*(a[row, worst] for a in (self.faults, size, typical))),
                 }
             )
-        return spells
+        return [*spells, *self._silences()]
+
+    def _silences(self) -> Iterator[dict[str, Any]]:
+        """Where a sensor has missed many times in a row, and far more than it usually does."""
+        for sensor, read in zip(self.sensors.tolist(), self.read, strict=True):
+            heard = np.flatnonzero(np.isfinite(read))
+            missed = np.diff(heard, append=len(read)) - 1
+            usual = 1 + np.median(missed[:-1]) if len(heard) > 1 else 1
+            for at in np.flatnonzero(missed >= max(_SILENT, _SILENT_GAPS * usual)).tolist():
+                first, end = heard[at] + 1, heard[at] + 1 + missed[at]
+                yield {
+                    "id": sensor,
+                    "sensor": self.places.names[sensor],
+                    "fault": "silent",
+                    "began": self.labels[first],
+                    "named": self.labels[first],
+                    "released": self.labels[end] if end < len(read) else None,
+                    "times": int(missed[at]),
+                    "evidence": f"it gave no reading for {missed[at]:,} times in a row",
+                }

@@ -8,9 +8,9 @@ from pydantic import Field
 
 from p2p_agent.algorithms.settings import Descent, Schedule
 from p2p_agent.data.places import Places
-from p2p_agent.data.settings import AGENT, SENSOR, _encoding, _path
+from p2p_agent.data.settings import AGENT, SENSOR, CellRules, _encoding, _path
 from p2p_agent.errors import InputError
-from p2p_agent.files.schema import after
+from p2p_agent.files.schema import Free, Own, after
 from p2p_agent.graphs.distances import Drawn, Graph
 from p2p_agent.problems.field.basis import Basis
 from p2p_agent.problems.field.estimates import files_in
@@ -44,20 +44,21 @@ class FieldKind(Kind):
     comparable: ClassVar[bool] = False
 
     kind: Literal["field"]
-    data: Annotated[str, after(_path)]
-    sensor: str = "sensor"
-    time: str | Annotated[list[str], Field(min_length=1)] = "time"
-    value: str = "value"
-    covariates: list[str] | None = None
-    day_first: bool | None = None
-    time_zone: Annotated[str, after(_zone)] | None = None
+    data: Free[Annotated[str, after(_path)]]
+    sensor: Own[str] = "sensor"
+    time: Own[str | Annotated[list[str], Field(min_length=1)]] = "time"
+    value: Own[str] = "value"
+    covariates: Own[list[str] | None] = None
+    day_first: Free[bool | None] = None
+    time_zone: Own[Annotated[str, after(_zone)] | None] = None
     follow: bool = False
-    patience_s: Annotated[int, Field(ge=1, le=1e6)] = 10
-    missing_values: list[float | str] | None = None
-    delimiter: Annotated[str, Field(pattern=r'^[^"\r\n]$')] | None = None
-    decimal: Literal[".", ","] | None = None
-    encoding: Annotated[str, after(_encoding)] | None = None
-    sheet: str | None = None
+    patience_s: Free[Annotated[int, Field(ge=1, le=1e6)]] = 10
+    missing_values: Own[list[float | str] | None] = None
+    delimiter: Own[Annotated[str, Field(pattern=r'^[^"\r\n]$')] | None] = None
+    decimal: Own[Literal[".", ","] | None] = None
+    encoding: Own[Annotated[str, after(_encoding)] | None] = None
+    sheet: Own[str | None] = None
+    cell_rules: Own[CellRules] = 2
     places: Places | None = None  # the orchestrator fills it in from the graph's table
 
     @property

@@ -5,6 +5,7 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from p2p_agent.data.formats import Dialect
 from p2p_agent.data.settings import AGENT, SENSOR
 from p2p_agent.errors import InputError
 from p2p_agent.graphs.distances import Drawn, Graph
@@ -20,13 +21,15 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
+_SLOPES_FROM = 9  # sensors; with fewer, a faulty one could tilt the field
 _SENSORS_EACH = 10  # for a covariate, by the rule of thumb for regressions
 
 
 def lay_out(problem: "FieldKind", ground: Ground) -> tuple["FieldKind", Drawn]:
-    if (found := ground.survey(problem.covariates, problem.sensor, problem.encoding)) is None:
+    if (found := ground.survey(problem.covariates, problem.sensor, Dialect.of(problem))) is None:
         raise InputError('graph.kind: a field needs "positions", with a table of its places')
     places, drawn = found
+    places = places.changed(slopes=len(places.names) >= _SLOPES_FROM)
     count = len(places.covariates)
     if problem.covariates is None and count > max(1, len(places.names) // _SENSORS_EACH):
         log.warning(

@@ -10,7 +10,7 @@ import numpy as np
 
 from p2p_agent.arrays import Floats, Ints
 from p2p_agent.data.formats import read_table
-from p2p_agent.data.places import AXES, MAX_NUMBER, Places, locate, points
+from p2p_agent.data.places import AXES, MAX_NUMBER, Places, covariate, locate, points, without_units
 from p2p_agent.errors import InputError
 from p2p_agent.problems.field.basis import Basis
 from p2p_agent.problems.field.history import History
@@ -57,7 +57,7 @@ class FieldModel(Model):
 
     def predict(self, places: object) -> Floats:
         """The field at a table's places: a row for each place, and a column for each of `times`."""
-        table = read_table(places, AXES)
+        table = without_units(read_table(places, AXES), self.places.covariates)
         if len(table) * len(self.times) > MAX_PREDICTIONS:
             raise InputError(
                 f"{table.source}: {len(table):,} places at {len(self.times):,} times are over the "
@@ -67,7 +67,7 @@ class FieldModel(Model):
         covariates = np.full((len(table), len(self.places.covariates)), np.nan)
         for index, name in enumerate(self.places.covariates):
             if (at := table.find(name)) is not None:
-                covariates[:, index] = table.numbers([at])[:, 0]
+                covariates[:, index] = covariate(table, at, self.places.covariates[name])
             if gaps := np.isnan(covariates[:, index]).sum():
                 text = "%s: %d places have no %r, and take that of the sensors near them"
                 log.warning(text, table.source, gaps, name)

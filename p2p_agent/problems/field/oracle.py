@@ -7,7 +7,7 @@ import numpy as np
 
 from p2p_agent.algorithms.algorithm import Parts
 from p2p_agent.algorithms.setup import Setup
-from p2p_agent.arrays import Floats, Ints
+from p2p_agent.arrays import Floats, Ints, fingerprint
 from p2p_agent.files.schema import digest
 from p2p_agent.problems.field.basis import Basis
 from p2p_agent.problems.field.readings.series import NEVER, Offer, Series
@@ -33,7 +33,8 @@ class Sensors(Problem):
         self._source, self._series = Source(settings, block.agents), Series(len(block.agents))
         self.spell = self._source.calendar.spell
         if not settings.follow:
-            self._series.add(self._source.read())
+            self._series.add(readings := self._source.read())
+            self.fingerprint = fingerprint(readings[:3])
         self._take(np.full(len(block.agents), -NEVER))
 
     def seek(self, start: Floats, until: Floats) -> None:
@@ -55,7 +56,7 @@ class Sensors(Problem):
             self._series.add(readings)
 
     def parts(self, setup: Setup) -> Parts:
-        tracking = Tracking(setup, self)
+        tracking = self.tracking = Tracking(setup, self)
         return Parts(tracking, tracking.faults if setup.settings.clips else None)
 
     def gradients(self, t: int, x: Floats, out: Floats) -> None:

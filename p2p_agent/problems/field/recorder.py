@@ -1,6 +1,8 @@
 """Writes `estimates.bin`, in a node's folder or in a collector's."""
 
 import json
+import os
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -10,10 +12,13 @@ from p2p_agent.arrays import Ints, Records
 from p2p_agent.data.places import Places
 from p2p_agent.files.atomic import replacing
 from p2p_agent.problems.field.basis import Basis
-from p2p_agent.problems.field.estimates import FILE, FORMAT, Fault, blank_rows, files_in
+from p2p_agent.problems.field.estimates import FILE, FORMAT, Fault, blank_rows, files_in, read_rows
 from p2p_agent.problems.field.history import History
+from p2p_agent.problems.field.oracle import Sensors
+from p2p_agent.problems.field.readings.series import NEVER
 from p2p_agent.problems.kind import Recorder
 from p2p_agent.problems.model import Model
+from p2p_agent.problems.oracle import Problem
 
 _MAX_SAVED_NUMBERS = 5_000_000  # a larger model is read from its folder
 
@@ -48,6 +53,24 @@ class Estimates(Recorder):
             raise ValueError("non-finite")
         if not (theirs / FILE).exists():  # else they are here already
             self.add(rows)
+
+    def sync(self) -> None:
+        with suppress(OSError), self._path.open("rb") as file:  # the checkpoint will fail too
+            os.fsync(file.fileno())
+
+    def lacks(self, problem: Problem) -> list[str]:
+        assert isinstance(problem, Sensors)
+        rows = read_rows(self._path)[1] if self._path.exists() else blank_rows(0, 1)
+        lost, last, judge = 0, -NEVER, problem.tracking.faults
+        for agent, done in zip(problem.block.agents, judge.times, strict=True):
+            held = np.unique(rows["time"][rows["agent"] == agent])
+            if done - len(held) > lost:
+                lost, last = int(done) - len(held), held.max(initial=-NEVER)
+        since = f"after {problem.spell(last)}" if last > -NEVER else "from the first"
+        if (until := judge.time.max()) > -NEVER:  # an older checkpoint does not say
+            since += f" and up to {problem.spell(until)}"
+        text = f"{self._path} has lost {lost:,} of the times that were fitted, {since}"
+        return [f"{text}; a new run would fit them again"] * (lost > 0)
 
     def results(self, finished: bool) -> tuple[Model | None, dict[str, Any]]:
         from p2p_agent.problems.field.model import FieldModel

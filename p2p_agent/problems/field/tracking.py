@@ -82,11 +82,12 @@ class Tracking(Schedules):
             self._conclude(t, x, residual, done, reads & sensors.fresh)
 
         stride, steps = _STRIDE * (reads & (residual != 0)), reads  # a perfect fit abstains
-        if not self._steady:  # find the readings' unit, the constant, the covariates, the bumps
+        if not self._steady:  # find the readings' unit, the constant, the covariates, the rest
             age = (clock.worked - 1) * self._period + phase
             stride *= np.maximum(1, 25 * 0.8 ** np.clip(age, 0, WARM_UP))
             steps = reads & (age >= WARM_UP)
             m[age < FIRST // 3 * self._period, 1:] = 0
+            m[age < (self._bumps_from - 1) * self._period, sensors.network.slopes] = 0
             m[age < self._bumps_from * self._period, self._bumps] = 0
         level += stride * np.sign(np.abs(residual) - median)
         self._votes.confine("residual", -_RANGE, _RANGE)

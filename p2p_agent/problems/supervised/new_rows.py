@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
@@ -13,7 +13,7 @@ from scipy.sparse import csr_array, hstack, issparse
 from p2p_agent.arrays import Floats
 from p2p_agent.data import formats, sparse
 from p2p_agent.data.formats import Dialect
-from p2p_agent.data.prepare import recipe
+from p2p_agent.data.prepare import recipe, sparse_recipe
 from p2p_agent.data.rows import Column, Rows, fold, fold_value
 from p2p_agent.data.settings import DataSettings
 from p2p_agent.errors import InputError
@@ -34,6 +34,7 @@ class NewRows:
     rows: Rows
     how: Preprocessing
     table: "Table | None" = None
+    blank: Sequence[int] = ()  # a frame's rows with no value at all; a file's are skipped
 
     def own_columns(self) -> Columns:
         """A table's cells as written. Of a file with no names, its labels if it has any."""
@@ -48,14 +49,16 @@ class NewRows:
         """Of shape (rows, width). A row with a gap that cannot be filled scores NaN."""
         recipe.check_covered(self.rows, self.how.pinned, training=False)
         self._tell_of_gaps()
-        return np.concatenate([np.empty((0, width)), *map(model, self._features())])
+        outputs = np.concatenate([np.empty((0, width)), *map(model, self._features())])
+        outputs[[*self.blank]] = np.nan
+        return outputs
 
     def _features(self) -> Iterator[sparse.Features]:
         rows, how = self.rows, self.how
         missing = "refuse" if how.fill is None else "zero" if how.missing == "zero" else "mean"
         settings = _settings(rows.source, how).changed(missing=missing)
         if rows.sparse:
-            yield sparse.apply([rows], how.pinned, settings)
+            yield sparse_recipe.apply([rows], how.pinned, settings)
             return
         step = max(1, _CHUNK_CELLS // how.width)
         for first in range(0, len(rows.kept), step):
@@ -65,6 +68,12 @@ class NewRows:
     def _tell_of_gaps(self) -> None:
         rows, how = self.rows, self.how
         at_rows, at_columns, values = recipe.odd_cells(rows.values)
+        if self.blank:
+            log.warning(
+                "%s: %d rows are empty, and get no prediction", rows.source, len(self.blank)
+            )
+            others = ~np.isin(at_rows, self.blank)
+            at_rows, at_columns, values = at_rows[others], at_columns[others], values[others]
         for at in np.flatnonzero(~np.isnan(values))[:1]:
             place = rows.place(at_rows[at], int(at_columns[at]))
             raise InputError(f"{place}: {values[at]} is too large; the limit is {recipe.LARGEST}")
@@ -101,7 +110,9 @@ def read_new(data: object, how: Preprocessing) -> NewRows:
         return _of_table(data, how, Dialect.of(how))
     except InputError as error:
         # The file need not be written like the training file; what marks a gap still holds.
-        if (plain := Dialect(missing_values=how.missing_values)) == Dialect.of(how):
+        if (
+            plain := Dialect(missing_values=how.missing_values, cell_rules=how.cell_rules)
+        ) == Dialect.of(how):
             raise
         try:
             return _of_table(data, how, plain)
@@ -116,10 +127,15 @@ def _settings(source: Path, how: Preprocessing) -> DataSettings:
 
 
 def _of_table(data: object, how: Preprocessing, dialect: Dialect) -> NewRows:
+    from p2p_agent.data.formats.labelled import warn_of_totals
+
     names, known = how.pinned.columns or [], how.pinned.categories or {}
-    table = formats.read_table(
-        data, names if how.header else None, replace(dialect, keep_empty_rows=True)
-    )
+    table = formats.read_table(data, names if how.header else None, dialect)
+    blank = table.blank(range(len(table.columns) - len(table.index)), np.arange(len(table)))
+    if isinstance(data, str | os.PathLike):
+        table, blank = table.without(blank), blank[:0]
+    elif len(table.columns) - len(table.index) == 1:  # an ordinary gap
+        blank = blank[:0]
     if how.header:
         if len(absent := [name for name in names if table.find(name) is None]) > 1:
             raise InputError(f"{table.where}: lacks the model's columns {listing(absent, 50)}")
@@ -131,6 +147,7 @@ def _of_table(data: object, how: Preprocessing, dialect: Dialect) -> NewRows:
     values = np.empty((len(table), len(names)))
     numeric = [index for index, name in enumerate(names) if name not in known]
     values[:, numeric] = table.numbers([places[index] for index in numeric])
+    warn_of_totals(table, values[:, numeric])
     categories = {}
     for index, name in enumerate(names):
         if name in known:
@@ -138,7 +155,10 @@ def _of_table(data: object, how: Preprocessing, dialect: Dialect) -> NewRows:
             values[:, index], categories[index] = column.values, column.words or []
     rows = _unlabelled(table.source, values)
     return NewRows(
-        replace(rows, columns=names, categories=categories, lines=table.lines), how, table
+        replace(rows, columns=names, categories=categories, lines=table.lines),
+        how,
+        table,
+        blank.tolist(),
     )
 
 
@@ -146,7 +166,7 @@ def _categories(table: "Table", at: int, known: list[str]) -> Column:
     """pandas turns `NA` into a gap, so rows that it has read may differ from the training file."""
     from p2p_agent.data.formats.tables.numbers import MISSING
 
-    column = table.words(at, MISSING.difference(map(fold_value, known)))
+    column = table.words(at, MISSING.difference(map(fold_value, known)), codes=True)
     gaps, words = np.isnan(column.values), column.words or []
     if (word := gap_category(known)) is None or not gaps.any():
         return column

@@ -30,6 +30,7 @@ class OnRows(Problem):
     def _load(self) -> Dataset:
         graph, agents, seed = self.block
         data = load(self.settings, self.settings.task, list(graph), agents, seed)
+        self.fingerprint = data.fingerprint
         out = self.left_out = data.left_out
         self.failures = {row: out[agent] for row, agent in enumerate(agents) if agent in out}
         return data

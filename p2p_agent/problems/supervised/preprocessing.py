@@ -6,7 +6,7 @@ from typing import Literal, Self
 import numpy as np
 
 from p2p_agent.arrays import Floats
-from p2p_agent.data.settings import DataSettings, Markers, Pinned
+from p2p_agent.data.settings import CellRules, DataSettings, Markers, Pinned
 from p2p_agent.files.schema import Schema
 
 log = logging.getLogger(__name__)
@@ -27,6 +27,7 @@ class Preprocessing(Schema):
     delimiter: str | None = None
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
+    cell_rules: CellRules = 1  # a model that does not say is from before there was a choice
 
     @classmethod
     def of(cls, settings: DataSettings, fitted: Pinned) -> Self:

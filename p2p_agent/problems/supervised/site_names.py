@@ -29,7 +29,10 @@ def name_sites(
         return problem, {agent: prefix + name for agent, name in zip(agents, spelt, strict=True)}
 
     pinned, known = problem.pinned or Pinned(), {fold(value): value for value in values}
-    matches = {agent: known.get(fold(spell(names.get(agent, "")))) for agent in agents}
+    given = {agent: names.get(agent, "") for agent in agents}
+    matches = {
+        a: known.get(fold(name)) or known.get(fold(spell(name))) for a, name in given.items()
+    }
     sites = [site for site in matches.values() if site is not None]
     column = f"column {problem.partition_column!r}"
     if pinned.sites or sites == values:

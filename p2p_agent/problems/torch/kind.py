@@ -8,7 +8,7 @@ from pydantic import Field, model_validator
 
 from p2p_agent.arrays import SINGLE, Precision
 from p2p_agent.data.settings import MULTICLASS, REGRESSION, DataSettings, Task
-from p2p_agent.files.schema import Count, NonNegative, after
+from p2p_agent.files.schema import Count, Free, NonNegative, after
 from p2p_agent.graphs.distances import Graph
 from p2p_agent.limits import MAX_DIMENSION
 from p2p_agent.problems.kind import Resolved
@@ -31,16 +31,16 @@ class TorchKind(RowsKind):
     max_row_bytes: ClassVar[int] = SINGLE.itemsize * MAX_DIMENSION
 
     kind: Literal["torch"]
-    model: CodeReference
+    model: Free[CodeReference]
     options: dict[str, Any] = {}
     shape: list[Count] | None = None
     loss: Annotated[str, after(_loss)] = "cross-entropy"
     regression: bool | None = None  # for a loss of the user's own: are the labels numbers?
     regularization: NonNegative = 0.0
-    dataset: CodeReference | None = None
-    test_dataset: CodeReference | None = None
-    device: Annotated[str, Field(pattern=r"^(cpu|cuda|mps|xpu)(:[0-9]{1,3})?$")] = "cpu"
-    threads: Annotated[int, Field(ge=1, le=1024)] | None = None
+    dataset: Free[CodeReference | None] = None
+    test_dataset: Free[CodeReference | None] = None
+    device: Free[Annotated[str, Field(pattern=r"^(cpu|cuda|mps|xpu)(:[0-9]{1,3})?$")]] = "cpu"
+    threads: Free[Annotated[int, Field(ge=1, le=1024)] | None] = None
 
     @model_validator(mode="before")
     @classmethod

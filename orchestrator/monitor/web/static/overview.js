@@ -59,6 +59,8 @@ function trend({ status, curves }) {
   if (going === undefined) return ["Too early to say", said, ""];
   const text = `${said}, from ${number(values.find((value) => value) ?? 0)}`;
   if (going < 0) return ["↘ Converging", text, "good"];
+  // Agents also differ more as their data does, as a field's do in rough weather.
+  if (going > 0 && name === "disagreement") return ["↗ Rising", text, ""];
   return going > 0 ? ["↗ Getting worse", text, "bad"] : ["→ Level", text, ""];
 }
 

@@ -42,6 +42,22 @@ def of_text(cells: Sequence[str]) -> pa.ChunkedArray:
     return pa.chunked_array([pa.Array.from_buffers(pa.large_string(), len(cells), buffers)])
 
 
+def without_views(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    """polars holds text as views, for which Arrow lacks most functions."""
+    coded = pa.types.is_dictionary(column.type)
+    values = column.type.value_type if coded else column.type
+    if not (
+        plain := {"string_view": pa.large_string(), "binary_view": pa.large_binary()}.get(
+            str(values)
+        )
+    ):
+        return column
+    chunks = [
+        c.dictionary.cast(plain).take(c.indices) if coded else c.cast(plain) for c in column.chunks
+    ]
+    return pa.chunked_array(chunks, plain)
+
+
 def _values(
     column: pa.ChunkedArray, dtype: type[np.generic], out: Floats | None = None
 ) -> NDArray[Any]:

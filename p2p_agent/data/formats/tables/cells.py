@@ -4,7 +4,7 @@ import datetime
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pyarrow as pa
@@ -12,9 +12,12 @@ import pyarrow.compute as pc
 
 from p2p_agent.arrays import Bools, Floats, Ints
 from p2p_agent.data.formats.tables import arrow
+from p2p_agent.data.limits import MAX_LIST_ENTRIES
 from p2p_agent.data.rows import spell
 
 _EXACT = 2**53  # a larger integer may be an id, and must keep its digits
+
+_NARROW: dict[str, type[np.floating]] = {"float": np.float32, "halffloat": np.float16}
 
 
 @dataclass(frozen=True)
@@ -24,6 +27,8 @@ class Cells:
     text: pa.ChunkedArray | None = None
     numbers: Floats | None = None
     converted: bool = False  # the text stands for truth values, dates or long integers
+    narrow: type[np.floating] | None = None  # what the file holds its numbers as, if not doubles
+    flaw: str = ""  # why the column cannot be used
 
     @classmethod
     def of_objects(cls, values: Sequence[object]) -> Self:
@@ -40,13 +45,15 @@ class Cells:
 
     @classmethod
     def of_arrow(cls, column: pa.ChunkedArray) -> Self:
-        if pa.types.is_dictionary(column.type):
+        if pa.types.is_dictionary((column := arrow.without_views(column)).type):
             values = column.type.value_type
             column = column.cast(pa.large_string() if pa.types.is_string(values) else values)
+        if pa.types.is_nested(column.type) and column.nbytes > 8 * MAX_LIST_ENTRIES:
+            return cls.of_lists(len(column))
         if pa.types.is_floating(column.type) or pa.types.is_integer(column.type):
             numbers = arrow.floats(column)
             if pa.types.is_floating(column.type) or not (np.abs(numbers) >= _EXACT).any():
-                return cls(numbers=numbers)
+                return cls(numbers=numbers, narrow=_NARROW.get(str(column.type)))
         elif pa.types.is_decimal(column.type):
             return cls(numbers=arrow.floats(column.cast(pa.large_string())))
         elif pa.types.is_timestamp(column.type):  # Python's times end at microseconds
@@ -54,7 +61,17 @@ class Cells:
         if str(column.type).removeprefix("large_").startswith(("string", "binary", "int", "uint")):
             with suppress(pa.ArrowInvalid):  # bytes that are not text
                 return cls(column.cast(pa.large_string()), None, pa.types.is_integer(column.type))
+        if pa.types.is_temporal(column.type):
+            moments = pc.unique(column)
+            at = arrow.integers(pc.index_in(column, value_set=moments))
+            return cls.of_objects([*map(_moment, moments)]).take(at)
         return cls.of_objects(column.to_pylist())
+
+    @classmethod
+    def of_lists(cls, rows: int) -> Self:
+        """In place of a column that is too large to spell out."""
+        flaw = f"holds lists of over {MAX_LIST_ENTRIES:,} entries; list it in ignore"
+        return cls(numbers=np.full(rows, np.nan), flaw=flaw)
 
     @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:
@@ -81,6 +98,8 @@ class Cells:
             None if self.text is None else self.text.take(arrow.of_integers(rows)),
             None if self.numbers is None else self.numbers[rows],
             self.converted,
+            self.narrow,
+            self.flaw,
         )
 
     def coded(self) -> tuple[list[str], Ints]:
@@ -90,8 +109,18 @@ class Cells:
             stored = ~np.isnan(self.numbers)
             values, inverse = np.unique(self.numbers[stored], return_inverse=True)
             codes[stored] = len(written) + inverse
+            if self.narrow:  # with the fewest digits that tell it from its neighbors
+                values = values.astype(self.narrow).astype(str).astype(float)
             written += map(spell, values.tolist())
         return written, codes
+
+    def stored(self, number: float) -> float:
+        """The number as this column would hold it."""
+        with np.errstate(over="ignore"):
+            return float(self.narrow(number)) if self.narrow else number
+
+    def matching(self, pattern: str) -> Bools:
+        return matches(self.all_text(), pattern)
 
     def blank(self) -> Bools:
         filled = arrow.truths(nonempty(pc.utf8_ltrim_whitespace(self.all_text())))
@@ -111,6 +140,16 @@ def nonempty(text: pa.ChunkedArray) -> pa.ChunkedArray:
 
 def matches(text: pa.ChunkedArray, pattern: str) -> Bools:
     return arrow.truths(pc.match_substring_regex(text, pattern))
+
+
+def _moment(scalar: pa.Scalar) -> object:
+    """Python's dates run from the year 1 to 9999. Databases write later ones for "never"."""
+    try:
+        return scalar.as_py()
+    except (OverflowError, ValueError):
+        unit = getattr(scalar.type, "unit", "D" if pa.types.is_date32(scalar.type) else "ms")
+        kind: Any = np.timedelta64 if pa.types.is_duration(scalar.type) else np.datetime64
+        return str(kind(scalar.value, unit))
 
 
 def _is_number(value: object) -> bool:

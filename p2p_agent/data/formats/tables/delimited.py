@@ -37,9 +37,8 @@ def read(path: Path, text: str, expect: Expected, dialect: Dialect) -> Table:
     top = header.find_top(path, sample, expect)
     count = text.count("\n") + (not text.endswith("\n")) - top.lines_above
     check_shape(path, count, top.width - 1)
-    dialect, regular = replace(dialect, delimiter=delimiter), None
-    if not (dialect.keep_empty_rows and "\n\n" in text):  # to Arrow, an empty line is such a row
-        regular = _split_regular(path, text, delimiter, top, count)
+    dialect = replace(dialect, delimiter=delimiter)
+    regular = _split_regular(path, text, delimiter, top, count)
     columns, lines = regular or _split(path, text, delimiter, top)
     return header.without_noise(Table(path, top.header, columns, lines, dialect, top.line), top)
 

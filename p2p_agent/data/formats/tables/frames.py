@@ -2,12 +2,15 @@
 
 import json
 from collections.abc import Mapping
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
+from p2p_agent.data.formats.tables.arrow import without_views
+from p2p_agent.data.formats.tables.cells import Cells
 from p2p_agent.errors import InputError
 
 
@@ -24,7 +27,11 @@ def to_arrow(source: Path, frame: Any) -> pa.Table:
         if isinstance(frame, Mapping):
             return pa.table([to_column(cells) for cells in frame.values()], list(map(str, frame)))
         if hasattr(frame, "__arrow_c_stream__"):
-            return pa.table(frame)
+            table = pa.table(frame)
+            for at, field in enumerate(table.schema):
+                if "_view" in str(field.type):
+                    table = table.set_column(at, field.name, without_views(table.column(at)))
+            return table
     except (pa.ArrowException, TypeError, ValueError) as error:
         raise InputError(f"{source}: not a table of numbers and text: {error}") from None
     raise InputError(
@@ -41,6 +48,9 @@ def to_column(cells: Any) -> pa.Array:
         cells = cells.sparse.to_dense()
     try:
         column = pa.array(cells, from_pandas=True)
+        if pa.types.is_date(column.type) and any(isinstance(cell, datetime) for cell in cells):
+            # Arrow goes by the first cell, and would drop the others' hours.
+            return Cells.of_objects([None if _is_gap(cell) else cell for cell in cells]).all_text()
         values = column.type.value_type if pa.types.is_dictionary(column.type) else column.type
         if not isinstance(values, pa.BaseExtensionType):  # such as pandas.cut's intervals
             return column

@@ -97,7 +97,7 @@ def without_noise(table: Table, top: Top) -> Table:
         doubtful |= arrow.truths(pc.starts_with(text, opening))
     if not len(rows := np.flatnonzero(doubtful)):
         return table
-    empty = first.take(rows).blank() & (not table.dialect.keep_empty_rows)
+    empty = first.take(rows).blank()
     quiet = rows[empty | matches(first.take(rows).all_text(), "^ *#")]
     quiet = table.blank(range(1, len(table.columns)), quiet)
     for cells, name in zip(table.columns, top.written, strict=False):

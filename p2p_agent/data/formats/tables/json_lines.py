@@ -29,6 +29,11 @@ def read(path: Path, text: str, dialect: Dialect) -> Table:
             if line.strip()
         }
         lines_before += piece.count("\n")
+        if len(rows) == 1 and "\n" not in text.strip() and _is_by_column(*rows.values()):
+            raise InputError(
+                f"{path}: holds one object for the whole table; write one for each row, as"
+                ' DataFrame.to_json(orient="records", lines=True) does'
+            )
         keys = dict.fromkeys([*columns, *(key for row in rows.values() for key in row)])
         limits.check_shape(path, len(lines) + len(rows), len(keys), limits.MAX_LOOSE_CELLS)
         for key in keys:
@@ -38,6 +43,10 @@ def read(path: Path, text: str, dialect: Dialect) -> Table:
         lines += rows
     header = [" ".join(key.split()) for key in columns]
     return Table(path, header, list(map(Cells.joined, columns.values())), np.array(lines), dialect)
+
+
+def _is_by_column(row: dict[str, object]) -> bool:
+    return bool(row) and all(isinstance(value, dict | list) for value in row.values())
 
 
 def _object(pairs: list[tuple[str, object]]) -> dict[str, object]:

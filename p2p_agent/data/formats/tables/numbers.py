@@ -1,5 +1,6 @@
 """Numbers as spreadsheets write them, with a decimal mark that the file itself must settle."""
 
+import logging
 import math
 import re
 from collections.abc import Callable
@@ -14,6 +15,8 @@ from p2p_agent.data.formats.tables import arrow
 from p2p_agent.data.formats.tables.cells import Cells, distinct, matches, nonempty
 from p2p_agent.data.rows import NUMBER, fold
 from p2p_agent.errors import InputError
+
+log = logging.getLogger(__name__)
 
 MISSING = {"", "?", "na", "n/a", "#n/a", "nan", "null", "<na>"}
 
@@ -33,6 +36,8 @@ _SPELLINGS = {
     for mark, other in [(".", ","), (",", ".")]
 }
 _TRIAL_ROWS = 64
+_PLAIN = {0x2212: "-"} | {0xFEE0 + ord(c): c for c in "+-.0123456789"}  # full-width ones too
+BOUND = re.compile(r"^\s*(?:[<>]=?|[≤≥])\s*(?=[-\u2212.,\d])")  # as a laboratory writes `<2`
 
 
 class NotANumber(InputError):
@@ -43,7 +48,7 @@ class NotANumber(InputError):
 
 def readings(cell: str) -> dict[str, float]:
     """The cell's value under each decimal mark that makes it a number."""
-    text = cell.strip().lower().replace("\u2212", "-")
+    text = cell.strip().lower().translate(_PLAIN)
     if text in _WORDS:
         return dict.fromkeys(_SPELLINGS, _WORDS[text])
     return {
@@ -82,7 +87,7 @@ class Numbers:
         if cells.numbers is not None:
             np.copyto(out, cells.numbers, where=cells.text is None or ~np.isnan(cells.numbers))
         if marked := [float(word) for word in markers if re.fullmatch(NUMBER, word)]:
-            out[np.isin(out, marked)] = np.nan
+            out[np.isin(out, [*marked, *map(cells.stored, marked)])] = np.nan
 
     def finish(self) -> None:
         if self._mark and not self._certain:
@@ -113,10 +118,22 @@ class Numbers:
             math.nan if markers and fold(cell) in markers else self._cell(cell, row, at)
             for cell, row in zip(written, firsts, strict=True)
         ]
+        bounds = [
+            i for i, cell in enumerate(written) if BOUND.match(cell) and values[i] == values[i]
+        ]
+        if bounds:
+            log.warning(
+                "%s: %r counts as %g, and all %d such cells count as their limits; to take them"
+                " for gaps, list them in missing_values",
+                self._place(firsts[bounds[0]], at),
+                written[bounds[0]][:40].strip(),
+                values[bounds[0]],
+                np.isin(codes, bounds).sum(),
+            )
         return np.array(values, float)[codes]
 
     def _cell(self, cell: str, row: int, at: int) -> float:
-        values = readings(cell)
+        values = readings(BOUND.sub("", cell))
         if self._declared or not values or ("." not in cell and "," not in cell):
             if (value := values.get(self._declared or ".")) is None:
                 message = f"{self._place(row, at)}: {cell[:40]!r} is not a number"

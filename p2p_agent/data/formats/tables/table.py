@@ -3,7 +3,6 @@
 import difflib
 import logging
 import math
-import os
 import re
 from collections.abc import Collection, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -13,19 +12,24 @@ from pathlib import Path
 from typing import Self
 
 import numpy as np
+import pyarrow.compute as pc
 
 from p2p_agent.arrays import Floats, Ints
 from p2p_agent.data.formats.dialect import Dialect
+from p2p_agent.data.formats.tables import arrow
 from p2p_agent.data.formats.tables.cells import Cells
 from p2p_agent.data.formats.tables.numbers import Numbers, read_plain
 from p2p_agent.data.rows import Column, fold, spell
 from p2p_agent.errors import InputError
+from p2p_agent.machine import cores
 from p2p_agent.quoting import listing
 
 log = logging.getLogger(__name__)
 
 _THREADED_ROWS = 10_000
-_CODE = r"[0-9]+(\.0*[1-9][0-9]*)?$"  # such as 007 and 7, or 2.1 and 2.10, which may be two codes
+_SAMPLE = 1000
+PADDED = r"^0[0-9]+(\.[0-9]+)?\s*$"
+_CODE = r"[0-9]+(\.0*[1-9][0-9]*)?"  # such as 007 and 7, or 2.1 and 2.10, which may be two codes
 
 
 @dataclass(frozen=True)
@@ -91,39 +95,69 @@ class Table:
         written, codes = self.columns[at].coded()
         return [written[code] for code in codes.tolist()]
 
-    def words(self, at: int, gaps: Collection[str] = ()) -> Column:
-        """The cells as categories. Empty ones, the user's markers and `gaps` are missing."""
+    def words(self, at: int, gaps: Collection[str] = (), *, codes: bool = False) -> Column:
+        """The cells as categories. Empty ones, the user's markers and `gaps` are missing.
+
+        A number has one spelling, unless the column has two of it, such as 0117 and 117. With
+        `codes`, it also keeps its leading zeros.
+        """
         absent = {"", *gaps, *self.dialect.markers(self.names[at])}
-        written, codes = self.columns[at].coded()
+        written, indices = self._usable(at).coded()
+        written = [cell.strip() for cell in written]
+        words = [spell(re.sub(r"^([+-]?\d+),0{1,2}$", r"\1", cell)) for cell in written]
+        twins: dict[str, set[str]] = {}
+        for word, cell in zip(words, written, strict=True):
+            if re.fullmatch(_CODE, cell) and fold(word) not in absent:
+                twins.setdefault(word, set()).add(cell)
+        apart = self.dialect.cell_rules > 1
         known: dict[str, int] = {}
         spellings: dict[str, str] = {}
-        twins: list[str] = []
 
-        def code(cell: str) -> float:
-            word = spell(re.sub(r"^\s*([+-]?\d+),0{1,2}\s*$", r"\1", cell))
+        def code(word: str, cell: str) -> float:
             if fold(word) in absent:
                 return math.nan
-            first = spellings.setdefault(word, cell.strip())
-            if first != cell.strip() and re.match(_CODE, first) and re.match(_CODE, cell.strip()):
-                twins.append(f"{first!r} and {cell.strip()!r}")
+            own = twins.get(word, ())
+            if apart and cell in own and (len(own) > 1 or (codes and re.match(PADDED, cell))):
+                word = cell
+            spellings.setdefault(word, cell)
             return known.setdefault(word, len(known))
 
-        values = np.array([code(cell) for cell in written], float)[codes]
+        values = np.array([*map(code, words, written)], float)[indices]
         name, cells = self.names[at], self.columns[at]
-        for pair in twins[:1]:
+        if pairs := [sorted(own) for own in twins.values() if len(own) > 1]:
             log.warning(
-                "%s, column %r: %s are the same number, so one value", self.source, name, pair
+                "%s, column %r: %r and %r are the same number, %s",
+                self.source,
+                name,
+                *pairs[0][:2],
+                f"but count as two codes ({len(pairs):,} such in all); if they are one, spell it"
+                " one way"
+                if apart
+                else "so one value",
             )
         stored = self.dialect.delimiter is None and cells.numbers is None and not cells.converted
         return Column(name, values, list(known), list(spellings.values()), stored)
+
+    def padded(self, at: int) -> Ints:
+        """The rows with a number that has leading zeros, and so is likely a code."""
+        if (text := self.columns[at].text) is not None:
+            rows = np.flatnonzero(arrow.truths(pc.starts_with(text, "0")))
+            if self.columns[at].take(rows[:: 1 + len(rows) // _SAMPLE]).matching(PADDED).any():
+                return rows[self.columns[at].take(rows).matching(PADDED)]
+        return np.empty(0, np.int64)
+
+    def _usable(self, at: int) -> Cells:
+        if flaw := self.columns[at].flaw:
+            raise InputError(f"{self.source}, column {self.names[at]!r}: {flaw}")
+        return self.columns[at]
 
     def numbers(self, columns: Sequence[int]) -> Floats:
         """The columns side by side, with NaN for a gap. Together they settle the decimal mark."""
         reader = Numbers(self.dialect, self.place)
         values = np.empty((len(self), len(columns)), order="F")
-        cells = [self.columns[at] for at in columns]
+        cells = [*map(self._usable, columns)]
         markers = [self.dialect.markers(self.names[at]) for at in columns]
-        with ThreadPoolExecutor(os.cpu_count()) as pool:
+        with ThreadPoolExecutor(cores()) as pool:
             each = pool.map if len(self) >= _THREADED_ROWS else map
             marks = list(each(read_plain, cells, markers, values.T))
         for index, at in enumerate(columns):

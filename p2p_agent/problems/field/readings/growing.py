@@ -12,6 +12,7 @@ import numpy as np
 
 from p2p_agent.arrays import Floats
 from p2p_agent.data.formats import Dialect
+from p2p_agent.data.places import bare_names
 from p2p_agent.data.rows import fold, spell
 from p2p_agent.errors import InputError
 from p2p_agent.quoting import listing
@@ -75,7 +76,9 @@ class GrowingFile:
             raise InputError(f"{self.path}: only a plain CSV file in UTF-8 can be followed")
         self._delimiter = settings.delimiter or max(",;\t|", key=line.count)
         header = [name.strip() for name in self._cells(line)]
-        names = [*map(fold, header)]
+        wanted = [*settings.time_columns, settings.sensor, settings.value]
+        wanted += settings.places.names if settings.places else []
+        names = [*map(fold, header := bare_names(self.path, header, wanted))]
 
         def column(name: str) -> int:
             if fold(name) not in names:

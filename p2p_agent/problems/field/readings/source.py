@@ -8,10 +8,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from p2p_agent.arrays import Floats
+from p2p_agent.arrays import Floats, Ints
 from p2p_agent.data.formats import Dialect, read_table
+from p2p_agent.data.places import without_units
 from p2p_agent.data.rows import fold, spell
 from p2p_agent.errors import InputError
+from p2p_agent.problems.field.readings.doubts import doubts
 from p2p_agent.problems.field.readings.growing import Chunk, GrowingFile
 from p2p_agent.problems.field.readings.series import NEVER, Readings, joined
 from p2p_agent.problems.field.readings.times import Calendar
@@ -36,7 +38,7 @@ class Source:
         self._agents, self._row_of = agents, {agent: row for row, agent in enumerate(agents)}
         self._exact = {name: agent for agent, name in enumerate(self._names)}
         self._loose = {fold(spell(name)): agent for name, agent in self._exact.items()}
-        self.calendar = Calendar(settings.day_first, settings.time_zone)
+        self.calendar = Calendar(settings.day_first, settings.time_zone, settings.cell_rules > 1)
         self._files: dict[Path, list[int]] = {}
         for agent in agents:
             self._files.setdefault(settings.file_of(agent), []).append(agent)
@@ -52,9 +54,13 @@ class Source:
         settings, parts = self._settings, []
         for path, owners in self._files.items():
             names = [*settings.time_columns, settings.value, settings.sensor]
-            table = read_table(path, names, Dialect.of(settings))
+            table = without_units(
+                read_table(path, names, Dialect.of(settings)), [*names, *self._names]
+            )
             parts.append(self._parse(path, *self._piece(table, len(owners) > 1)))
-            self._tell_of_conflicts(path, parts[-1])
+            own = [self._names[agent] for agent in self._agents]
+            for doubt in doubts(parts[-1], own, settings, self.calendar.style):
+                log.warning("%s: %s", path, doubt)
         readings = joined(parts)
         if silent := sorted(set(range(len(self._agents))).difference(readings.rows.tolist())):
             names = [self._names[self._agents[row]] for row in silent]
@@ -70,6 +76,16 @@ class Source:
         if wide := self._wide(table.source, table.header or []):
             columns, sensors = [at for at, _ in wide], [name for _, name in wide for _ in labels]
         else:
+            if (
+                table.find(settings.value) is None
+                and table.find(settings.sensor) is None
+                and shared
+            ):
+                raise InputError(
+                    f"{table.where}: no column {settings.value!r}, and none with a sensor's name;"
+                    f" the columns are {listing(table.names)},"
+                    f" and the sensors {listing(self._names)}"
+                )
             columns = [table.require(settings.value)]
             if shared or table.find(settings.sensor) is not None:
                 sensors = table.text(table.require(settings.sensor))
@@ -122,7 +138,7 @@ class Source:
         kept = np.flatnonzero((rows >= 0) & (np.abs(values) < NEVER))
         self.calendar.survey(set(labels))
         meanings: dict[str, tuple[float, float]] = {}
-        times = np.full(len(labels), np.nan)
+        times, lates = np.full((2, len(labels)), np.nan)
         for at in kept.tolist():
             if (label := labels[at]) not in meanings:
                 try:
@@ -132,11 +148,31 @@ class Source:
                         raise InputError(f"{place(at)}: {error}") from None
                     self._skip(f"{place(at)}: {error}")
                     continue
-            early, late = meanings[label]
-            times[at] = late if early < late and (rows[at], early) in self._repeated else early
-            if early < late:
-                self._repeated.add((rows[at], early))
+            times[at], lates[at] = meanings[label]
+        for row in np.unique(rows[times < lates]).tolist():
+            self._settle(
+                path, row, np.flatnonzero((rows == row) & np.isfinite(times)), times, lates
+            )
         return Readings(rows, times, values, np.array(labels, object)).take(np.isfinite(times))
+
+    def _settle(self, path: Path, row: int, own: Ints, times: Floats, lates: Floats) -> None:
+        """Of a sensor's readings in the hour that comes twice, the older are in summer time."""
+        steps = np.diff(times[own])
+        rising, falling = (steps > 0).sum(), (steps < 0).sum()
+        if min(rising, falling) > 1 + len(steps) / 10:
+            log.warning(
+                "%s: the readings of %r are in no order, so in the hour that comes twice the first"
+                " is taken for summer time; sort them, or write their offsets from UTC",
+                path,
+                self._names[self._agents[row]],
+            )
+        elif falling > rising and not self._growing:
+            own = own[::-1]
+        for at in own[times[own] < lates[own]].tolist():
+            if (row, times[at]) in self._repeated:
+                times[at] = lates[at]
+            else:
+                self._repeated.add((row, times[at]))
 
     def _row(self, name: str, path: Path) -> int:
         agent = self._exact.get(name.strip(), self._loose.get(fold(spell(name))))
@@ -144,21 +180,6 @@ class Source:
             return _UNKNOWN
         ours = agent in self._row_of and self._settings.file_of(agent) == path
         return self._row_of[agent] if ours else _ELSEWHERE
-
-    def _tell_of_conflicts(self, path: Path, readings: Readings) -> None:
-        readings = readings.take(np.lexsort((readings.times, readings.rows)))
-        again = (np.diff(readings.rows) == 0) & (np.diff(readings.times) == 0)
-        if len(at := np.flatnonzero(again & (np.diff(readings.values) != 0))):
-            log.warning(
-                "%s: sensor %r has the duplicate readings %g and %g for %s (%d such in all), and "
-                "their mean is used. If the clocks went back then, set problem.time_zone; if "
-                "another column has the hour, list both in problem.time",
-                path,
-                self._names[self._agents[readings.rows[at[0]]]],
-                *readings.values[at[0] : at[0] + 2],
-                readings.labels[at[0]],
-                len(at),
-            )
 
 
 def _numbers(table: "Table", columns: list[int]) -> Floats:

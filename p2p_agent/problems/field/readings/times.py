@@ -10,6 +10,28 @@ _MAX_NUMBER = 1e20
 _MONTHS = "january february march april may june july august september october november december"
 _COMPACT = re.compile(r"((?:19|20)\d\d)(0\d|1[0-2])([0-3]\d)(?:[ t_]?(\d\d)(\d\d)?(\d\d)?)?")
 _NUMBER = re.compile(r"[-+]?\d+([.,]\d*)?(e[-+]?\d+)?")
+_SERIAL = re.compile(r"[2-7]\d{4}([.,]\d*)?")
+_ZONE_NAMES = {
+    -10: "HST",
+    -9: "AKST",
+    -8: "PST AKDT",
+    -7: "MST PDT",
+    -6: "MDT",
+    -5: "EST CDT",
+    -4: "EDT",
+    0: "WET",
+    1: "CET MEZ WEST BST",
+    2: "CEST MESZ EET SAST",
+    3: "EEST MSK",
+    8: "AWST HKT SGT",
+    9: "JST KST",
+    9.5: "ACST",
+    10: "AEST",
+    10.5: "ACDT",
+    11: "AEDT",
+    12: "NZST",
+    13: "NZDT",
+}
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +")
 _ZONE = re.compile(
     r"(?<=[\dm]) ?(?:z|utc|gmt|(?:utc|gmt)?(?P<sign>[-+])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)$"
@@ -29,7 +51,9 @@ class Calendar:
     A time is a date, with or without an hour and a zone, or else a plain number in any unit.
     """
 
-    def __init__(self, day_first: bool | None, zone: str | None) -> None:
+    def __init__(self, day_first: bool | None, zone: str | None, serials: bool = True) -> None:
+        """With `serials` and a zone, a number of the right size is a spreadsheet's day."""
+        self._serials = serials and bool(zone)
         self.day_first = day_first
         self._zone = ZoneInfo(zone) if zone else None
         self.style = ""  # of all the times so far
@@ -47,13 +71,15 @@ class Calendar:
     def seconds(self, text: str) -> tuple[float, float]:
         """The time, twice; but an hour that the clocks repeat in autumn has two meanings."""
         spelt = _WEEKDAY.sub("", " ".join(text.lower().split()))
+        if self._serials and self.style != "a number" and _SERIAL.fullmatch(spelt):
+            spelt = _of_serial(spelt)
         if _NUMBER.fullmatch(spelt) and (self.style == "a number" or not _COMPACT.fullmatch(spelt)):
             self._hold_to("a number", text)
             if not abs(number := float(spelt.replace(",", "."))) < _MAX_NUMBER:
                 raise ValueError(f"{text!r:.60} is too large for a time")
             return number, number
         try:
-            moment = self._moment(spelt)
+            moment = self._named_zone(_extended(spelt))
         except (ValueError, OverflowError) as error:
             raise ValueError(f"{text!r:.60} cannot be read as a time: {error}") from None
         zoned = moment.tzinfo or self._zone
@@ -71,6 +97,24 @@ class Calendar:
                 f"{text!r:.60} is {style}, but {self._example!r:.60} is {self.style}"
                 + cure * ("a number" not in (style, self.style))
             )
+
+    def _named_zone(self, text: str) -> datetime:
+        """A name that means several zones, as CST and IST do, must be one that `time_zone` has."""
+        if not (found := re.search(r"(?<=[\dm]) \(?([a-z]{3,4})\)?$", text)) or found[1] in (
+            "utc",
+            "gmt",
+        ):
+            return self._moment(text)
+        moment, name = self._moment(text[: found.start()]), found[1].upper()
+        if moment.tzinfo:
+            return moment
+        for local in (moment.replace(tzinfo=self._zone, fold=fold) for fold in (0, 1)):
+            if local.tzname() == name:
+                return moment.replace(tzinfo=timezone(local.utcoffset() or timedelta()))
+        for hours, names in _ZONE_NAMES.items():
+            if name in names.split():
+                return moment.replace(tzinfo=timezone(timedelta(hours=hours)))
+        raise ValueError(f"write the zone like +01:00, or set a time_zone that has {name}")
 
     def _moment(self, text: str) -> datetime:
         if date := _COMPACT.match(text):
@@ -121,6 +165,28 @@ class Calendar:
         if self._zone:
             return str(moment.astimezone(self._zone))
         return str(moment if "with a" in self.style else moment.replace(tzinfo=None))
+
+
+def _of_serial(text: str) -> str:
+    """With four decimals, a day's fraction tells the minute and no more."""
+    days = float(text.replace(",", "."))
+    unit = 60 if len(text) <= len("45592.0833") else 1
+    return str(datetime(1899, 12, 30) + timedelta(seconds=unit * round(days * 86_400 / unit)))
+
+
+def _extended(text: str) -> str:
+    """ISO 8601's week, ordinal and compact forms, in its usual one."""
+    if week := re.match(r"(\d{4})-?w(\d\d)(?:-?([1-7]))?(?!\d)", text):
+        day = datetime.fromisocalendar(int(week[1]), int(week[2]), int(week[3] or 1))
+        text = f"{day:%Y-%m-%d}{text[week.end() :]}"
+    elif ordinal := re.match(r"(\d{4})(?:-|(?=\d{3}t))(\d{3})(?=$|[t ])", text):
+        day = datetime(int(ordinal[1]), 1, 1) + timedelta(int(ordinal[2]) - 1)
+        if day.year != int(ordinal[1]):
+            raise ValueError("the day is out of range for its year")
+        text = f"{day:%Y-%m-%d}{text[ordinal.end() :]}"
+    text = re.sub(r"^(\d{4})(\d\d)(\d\d)(?=t\d| \d\d:)", r"\1-\2-\3", text)
+    text = re.sub(r"(?<=\dt\d\d)(\d\d)(\d\d)?", lambda m: f":{m[1]}:{m[2] or '00'}", text)
+    return re.sub(r"(?<=[-+]\d\d:\d\d)\[[\w/+-]+\]$", "", text)  # Java adds the zone's name
 
 
 def _month(word: str) -> int:

@@ -1,4 +1,4 @@
-"""How much room a workbook will take, told from its XML before it is read.
+"""What only a workbook's XML tells: the room that it will take, and formulas with no value.
 
 The reader lays out the whole rectangle to a sheet's farthest cell, and copies a shared text into
 each cell that has it. So a small file can ask for more memory than there is.
@@ -7,7 +7,10 @@ each cell that has it. So a small file can ask for more memory than there is.
 import io
 import re
 import zipfile
+from collections import Counter
+from collections.abc import Iterator
 from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy as np
 
@@ -18,6 +21,31 @@ _EMPTY = re.compile(rb"<c(?:\s[^<>]*)?/>")  # it only carries a style, and takes
 _CELL = re.compile(rb"""<c(?=[\s>])(?:[^<>]*?\sr\s*=\s*["']([A-Za-z]+)([0-9]+))?""")
 _ROW = re.compile(rb"""<row(?=[\s>/])(?:[^<>]*?\sr\s*=\s*["']([0-9]+))?""")
 _SHARED = re.compile(rb"""\st\s*=\s*["']s["'][^<>]*>\s*<v>([0-9]{1,9})""")
+
+_FORMULA = re.compile(rb"""<c r="([A-Z]+)\d+"([^<>]*)><f\b[^<>]*(?:/>|>[^<]*</f>)(?:<v>([^<]*))?""")
+
+
+def uncomputed(raw: bytes, sheet: str) -> Iterator[tuple[int, int, str]]:
+    """A column from 0, its count of such cells, and what they have. Programs save them so."""
+    with zipfile.ZipFile(io.BytesIO(raw)) as zipped:
+        try:
+            book = ElementTree.fromstring(zipped.read("xl/workbook.xml"))
+            links = ElementTree.fromstring(zipped.read("xl/_rels/workbook.xml.rels"))
+            entry = next(one for one in book.iterfind(".//{*}sheet") if one.get("name") == sheet)
+            link = next(one for one in links if one.get("Id") in entry.attrib.values())
+            xml = zipped.read("xl/" + link.get("Target", "").lstrip("/").removeprefix("xl/"))
+        except (KeyError, StopIteration, ElementTree.ParseError):
+            return
+    saved: dict[bytes, Counter[bytes]] = {}
+    for cell in _FORMULA.finditer(xml) if b"<f" in xml else ():
+        saved.setdefault(cell[1], Counter())[
+            b"text" if b'"str"' in cell[2] else cell[3] or b""
+        ] += 1
+    for letters, values in saved.items():
+        if values[b""]:
+            yield _column_number(letters) - 1, values[b""], "with no saved value"
+        elif values[b"0"] == values.total() > 2:
+            yield _column_number(letters) - 1, values[b"0"], "that were all saved as 0"
 
 
 def check_size(path: Path, raw: bytes) -> None:
