@@ -231,7 +231,8 @@ class Neural(OnRows):
 
         def work(row: int, at: Ints) -> None:
             said, meant = self._pass(self.sites[row], at, training=False)
-            outputs[row], labels[row] = said.reshape(len(at), -1).T.cpu(), meant.reshape(-1).cpu()
+            outputs[row] = said.reshape(len(at), -1).T.cpu().numpy()
+            labels[row] = meant.reshape(-1).cpu().numpy()
 
         with torch.no_grad():
             self._each(t, x, work)
