@@ -99,3 +99,11 @@ def test_a_node_of_another_kind_never_imports_pytorch():
 
 def test_the_theorem_is_not_claimed(rows):
     assert examine(network(rows)).conditions["convexity"].holds is False
+
+
+def test_a_dataset_run_that_was_stored_without_cell_rules_resumes(tmp_path):
+    topology = content(None, rounds=10, model=f"{NETS}:Tied", dataset=f"{NETS}:tokens")
+    folder = orchestrator.run(topology, out=tmp_path / "run", nodes=1).folder
+    shutil.rmtree(folder / "checkpoints")  # these name the rules, as an earlier release's do not
+    (peers := folder / "peers.toml").write_text(peers.read_text().replace("cell_rules = 2", ""))
+    assert orchestrator.resume(folder, rounds=20).status == "finished"

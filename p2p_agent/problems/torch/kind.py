@@ -62,7 +62,8 @@ class TorchKind(RowsKind):
         if self.test_dataset and not self.dataset:
             raise ValueError("test_dataset goes with dataset; with data, set test_data")
         for key in [*DataSettings.model_fields, "shape", "max_share"] if self.dataset else []:
-            if getattr(self, key) != type(self).model_fields[key].default:
+            # A stored run is given its `cell_rules`, whether it has cells or not.
+            if key != "cell_rules" and getattr(self, key) != type(self).model_fields[key].default:
                 raise ValueError(f"{key} does not go with dataset, whose rows are used as they are")
 
     @property
