@@ -108,7 +108,7 @@ def _program_files() -> list[Path]:
 def _data_files(topology: Topology, agents: Sequence[int]) -> list[Path]:
     problem = topology.problem
     places = filter(None, [*problem.files(agents), known.known_folder(problem.known_data)])
-    return [file for p in places for file in (known.image_files(p) if p.is_dir() else [p])]
+    return [file for p in places for file in (known.data_files(p) if p.is_dir() else [p])]
 
 
 def _code_files(topology: Topology) -> Iterator[Path]:

@@ -7,6 +7,7 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
+import pandas as pd
 import psutil
 import pytest
 
@@ -122,6 +123,15 @@ def test_a_changed_file_changes_the_key(planned, tmp_path, name):
     assert key(name="other", sample_every=3) == before != key(rounds=13)
     (tmp_path / name).write_text(texts.get(name, "").replace("1\n", "2\n") or "#")
     assert key() != before
+
+
+def test_a_changed_part_of_a_parquet_folder_changes_the_key(planned, tmp_path):
+    (tmp_path / "parts").mkdir()
+    topology, keys = content({"kind": "logistic", "data": "parts"}), set()
+    for value in (2, 3):
+        pd.DataFrame({"a": [1, value], "label": [0, 1]}).to_parquet(tmp_path / "parts/0.parquet")
+        keys.add(planned(topology, {}, algorithms=["dsgd"], attacks=["none"])[0].key)
+    assert len(keys) == 2
 
 
 def test_the_optimum_is_found_once_and_again_if_its_file_is_damaged(tmp_path, monkeypatch):
