@@ -50,3 +50,9 @@ def inert(value: object) -> object:
     if "\r" in value:  # the writer might leave it unquoted
         value = value.replace("\r\n", "\n").replace("\r", "\n")
     return f"'{value}" if _FORMULA.match(value) else value
+
+
+def contrast(theirs: str, ours: str) -> str:
+    """The first lines of two terms that differ, if those show it."""
+    there, here = (term.partition("\n")[0][:200] for term in (theirs, ours))
+    return f" ({there} there, {here} here)" * (there != here)

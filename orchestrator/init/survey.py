@@ -65,11 +65,12 @@ def survey(table: Table, at: int) -> Finding:
     infinite = [word for word in ("inf", "-inf") if (values == float(word)).any()]
     values = values[np.isfinite(values)]
     count, name = len(np.unique(values)), words_of(table.names[at])
-    if count < 2 and not cells.matching(r"^\s*[<>≤≥]").any():
+    bands = count <= FEW and cells.matching(r"^\s*[<>≤≥]").any()  # such as <50 and >50
+    if count < 2 and not bands:
         return Finding("left out", "never varies" if count else "is empty", values=values)
     if _DATE_NAME.search(name) and _are_times(values, name):
         return Finding("left out", "looks like a date", values=values)
-    if count <= FEW and cells.matching(r"^\s*[<>≤≥]").any():  # bands, such as <50 and >50
+    if bands:
         return _of_text(table, at, codes=True)
     whole = (values == values.round()).all()
     if whole and _ID_NAME.search(name) and count <= min(FEW, len(values) / 2):

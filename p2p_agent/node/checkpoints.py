@@ -16,6 +16,7 @@ from p2p_agent.arrays import DOUBLE, SINGLE, Floats, Snapshot
 from p2p_agent.errors import InputError
 from p2p_agent.files.atomic import replacing
 from p2p_agent.protocol.wire import Raw
+from p2p_agent.quoting import contrast
 from p2p_agent.settings.migrations import BEFORE
 
 FORMAT = 2  # `upgraded` reads the arrays of format 1
@@ -185,8 +186,7 @@ class Checkpoints:
         for name in {**both[1], **both[0]}:
             theirs, ours = (str(terms.get(name, BEFORE.get(name, "not set"))) for terms in both)
             if theirs != ours:
-                there, here = (term.partition("\n")[0] for term in (theirs, ours))
-                shown = f" ({there} there, {here} here)" * (there != here)
+                shown = contrast(theirs, ours)
                 raise InputError(f"{path}: belongs to a run that differs in {name}{shown}")
         return checkpoint.snapshot
 

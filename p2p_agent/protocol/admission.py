@@ -8,6 +8,7 @@ from p2p_agent.protocol import wire
 from p2p_agent.protocol.links import Link
 from p2p_agent.protocol.neighbors import Neighbors
 from p2p_agent.protocol.wire import Message, Piece, Rejected, Status, Values
+from p2p_agent.quoting import contrast
 
 
 class Admission:
@@ -51,8 +52,6 @@ class Admission:
         differences = []
         for name in {**self.terms, **status.terms}:
             both = [terms.get(name, "?") for terms in (status.terms, self.terms)]
-            there, here = (term.partition("\n")[0][:200] for term in both)
             if both[0] != both[1]:
-                shown = f" ({there} there, {here} here)" * (there != here)
-                differences.append(f"{name:.40}{shown}")
+                differences.append(f"{name:.40}{contrast(*both)}")
         return f"differs in {', '.join(differences)}" if differences else ""

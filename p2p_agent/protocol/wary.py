@@ -47,7 +47,7 @@ class Wary(Trust):
     def may_leave(self, link: Link, rounds_left: int) -> bool:
         """One that has finished cannot wait for us for ever.
 
-        Its word is taken only in the last two rounds, so a lie can hide only that much silence.
+        It goes untold only in the last two rounds, so a lie can hide only that much silence.
         """
         return rounds_left <= 2 and link.outcome == Outcome.FINISHED
 

@@ -181,16 +181,10 @@ def _spaced_names(written: Rows, rows: Rows, width: int) -> Iterator[str]:
     uneven = len({*map(len, rows.values())}) > 1
     repeated = len({tuple(cells[:2]) for cells in worded.values()}) < len(worded)
     named = len(written) > len(rows) and width > 2
-    for line, cells in worded.items():
-        if (
-            uneven
-            or repeated
-            or (
-                not named
-                and all(c[2].isdecimal() for c in worded.values())
-                and len({c[1] for c in worded.values()}) <= len(worded) / 2
-            )
-        ):
+    numbered = all(cells[2].isdecimal() for cells in worded.values())
+    few_stems = len({cells[1] for cells in worded.values()}) <= len(worded) / 2
+    if uneven or repeated or (not named and numbered and few_stems):
+        for line, cells in worded.items():
             ends = f"from {cells[0]!r:.40} to {cells[1]!r:.40}"
             yield f", line {line}: taken as an edge {ends}; {cure}"
 

@@ -62,10 +62,6 @@ class FieldKind(Kind):
     places: Places | None = None  # the orchestrator fills it in from the graph's table
 
     @property
-    def file_each(self) -> bool:
-        return AGENT in self.data or SENSOR in self.data
-
-    @property
     def time_columns(self) -> list[str]:
         return [self.time] if isinstance(self.time, str) else self.time
 

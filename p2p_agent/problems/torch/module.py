@@ -127,10 +127,10 @@ class FlatModule:
         own = [*self._frozen, *(layer for layer, _ in self._momenta)]
         for layer in (layer for layer in self.module.modules() if layer not in own):
             for name, buffer in [*layer.named_buffers(recurse=False)]:
-                if _is_dense(buffer) and 0 in buffer.stride():  # expanded, so it cannot be written
-                    setattr(
-                        layer, name, buffer := buffer.clone(memory_format=torch.contiguous_format)
-                    )
+                expanded = weights_file.is_dense(buffer) and 0 in buffer.stride()
+                if expanded:  # it could not be written to
+                    buffer = buffer.clone(memory_format=torch.contiguous_format)
+                    setattr(layer, name, buffer)
                 self._held.append((layer, name, buffer, buffer.clone()))
 
     @property
@@ -177,14 +177,14 @@ class FlatModule:
 
     def changed_buffers(self) -> list[str]:
         """By the last pass."""
-        held = (entry for entry in self._held if _is_dense(entry[2]))
+        held = (entry for entry in self._held if weights_file.is_dense(entry[2]))
         now = [(name, getattr(layer, name), value) for layer, name, _, value in held]
         return [name for name, buffer, value in now if buffer is None or not buffer.equal(value)]
 
     def _restore_buffers(self) -> None:
         for layer, name, buffer, value in self._held:
             setattr(layer, name, buffer)
-            if _is_dense(buffer):
+            if weights_file.is_dense(buffer):
                 buffer.data.copy_(value)
 
     def write_gradient(self, loss: Tensor, x: Floats, out: Floats) -> None:
@@ -206,7 +206,7 @@ class FlatModule:
     def plain(self) -> Any:
         """A copy of the module in evaluation mode, whose tensors are its own."""
         module = copy.deepcopy(self.module).eval()
-        for tensor in filter(_is_dense, [*module.parameters(), *module.buffers()]):
+        for tensor in filter(weights_file.is_dense, [*module.parameters(), *module.buffers()]):
             tensor.data = tensor.data.clone()
         return module
 
@@ -234,10 +234,6 @@ def _join(tensors: list[Tensor]) -> Tensor:
     for tensor, part in zip(tensors, flat.split([t.numel() for t in tensors]), strict=True):
         tensor.data = part.view(tensor.shape)
     return flat
-
-
-def _is_dense(tensor: Tensor) -> bool:
-    return bool(tensor.layout == torch.strided)
 
 
 def _has_statistics(layer: Any) -> bool:

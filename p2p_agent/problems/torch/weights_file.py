@@ -12,6 +12,10 @@ from p2p_agent.errors import InputError
 from p2p_agent.quoting import listing
 
 
+def is_dense(tensor: Any) -> bool:
+    return bool(tensor.layout == torch.strided)
+
+
 def serialized(module: Any) -> bytes:
     """Tied weights are written once for each of their names, and extra state as JSON."""
     state = module.state_dict()
@@ -47,7 +51,7 @@ def read(module: Any, path: Path) -> None:
         extra = {name: json.loads(texts[name]) for name in texts.keys() & whole.keys() - own.keys()}
     except (OSError, ValueError, RecursionError, safetensors.SafetensorError) as error:
         raise InputError(f"{path}: cannot be read as safetensors: {error!s:.200}") from None
-    sparse = {name for name in own if own[name].layout != torch.strided}
+    sparse = {name for name in own if not is_dense(own[name])}
     place = {name: name if name in sparse else own[name].data_ptr() for name in own}
     given = {place[name] for name in own.keys() & state.keys()}  # tied ones too
     faults = {

@@ -157,9 +157,11 @@ class Table:
         values = np.empty((len(self), len(columns)), order="F")
         cells = [*map(self._usable, columns)]
         markers = [self.dialect.markers(self.names[at]) for at in columns]
-        with ThreadPoolExecutor(cores()) as pool:
-            each = pool.map if len(self) >= _THREADED_ROWS else map
-            marks = list(each(read_plain, cells, markers, values.T))
+        if len(self) < _THREADED_ROWS:
+            marks = list(map(read_plain, cells, markers, values.T))
+        else:
+            with ThreadPoolExecutor(cores()) as pool:
+                marks = list(pool.map(read_plain, cells, markers, values.T))
         for index, at in enumerate(columns):
             reader.complete(cells[index], at, markers[index], marks[index], values[:, index])
         reader.finish()

@@ -51,19 +51,18 @@ class Source:
         self._skipped = 0
 
     def read(self) -> Readings:
-        settings, parts = self._settings, []
+        settings, parts, own = self._settings, [], [self._names[agent] for agent in self._agents]
         for path, owners in self._files.items():
             names = [*settings.time_columns, settings.value, settings.sensor]
             table = without_units(
                 read_table(path, names, Dialect.of(settings)), [*names, *self._names]
             )
             parts.append(self._parse(path, *self._piece(table, len(owners) > 1)))
-            own = [self._names[agent] for agent in self._agents]
             for doubt in doubts(parts[-1], own, settings, self.calendar.style):
                 log.warning("%s: %s", path, doubt)
         readings = joined(parts)
         if silent := sorted(set(range(len(self._agents))).difference(readings.rows.tolist())):
-            names = [self._names[self._agents[row]] for row in silent]
+            names = [own[row] for row in silent]
             if len(silent) == len(self._names):
                 raise InputError(f"{settings.data}: no reading is from any of {listing(names)}")
             log.warning("%s: no readings from %s, which only relay", settings.data, listing(names))
