@@ -6,9 +6,29 @@ The names in `__all__` are the whole Python API.
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from orchestrator.api import InputError, Result, RunError, load, load_model, resume, run
+    from orchestrator.api import (
+        InputError,
+        Result,
+        RunError,
+        Study,
+        fit,
+        load,
+        load_model,
+        resume,
+        run,
+    )
 
-__all__ = ["InputError", "Result", "RunError", "load", "load_model", "resume", "run"]
+__all__ = [
+    "InputError",
+    "Result",
+    "RunError",
+    "Study",
+    "fit",
+    "load",
+    "load_model",
+    "resume",
+    "run",
+]
 
 
 def __getattr__(name: str) -> object:

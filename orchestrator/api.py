@@ -9,10 +9,23 @@ from orchestrator import inputs
 from orchestrator.folder import Result, load
 from orchestrator.runs import starting
 from orchestrator.runs.outcome_text import exit_code
+from orchestrator.runs.supervisor import no_views
+from orchestrator.study import running
+from orchestrator.study.result import Study
 from p2p_agent.errors import InputError, RunError
 from p2p_agent.problems.catalog import load_model
 
-__all__ = ["InputError", "Result", "RunError", "load", "load_model", "resume", "run"]
+__all__ = [
+    "InputError",
+    "Result",
+    "RunError",
+    "Study",
+    "fit",
+    "load",
+    "load_model",
+    "resume",
+    "run",
+]
 
 log = logging.getLogger(__name__)
 
@@ -36,6 +49,34 @@ def run(
     with inputs.written(source, changes or {}, None if out is None else Path(out)) as given:
         result = starting.start(*given, inputs.plain(nodes), setting)
     return _ended(result, setting)
+
+
+def fit(
+    formula: str,
+    data: Any,
+    site: str,
+    *,
+    family: str | None = None,
+    site_effects: bool = False,
+    robust: bool = False,
+    out: str | Path | None = None,
+    nodes: int | None = None,
+    changes: Mapping[str, Any] | None = None,
+    quiet: bool = False,
+) -> Study:
+    """Fit a regression to a file or a DataFrame, in which the column `site` says whose row it is.
+
+    Unless it is `quiet`, it prints its progress and the table.
+    """
+    setting = starting.Setting(views=no_views if quiet else running.progress)
+    asked = running.Request(
+        data, site, None if out is None else Path(out), inputs.plain(nodes), changes or {}
+    )
+    result = running.fit(asked, setting, formula, family, site_effects=site_effects, robust=robust)
+    study = Study(**vars(running.finished(_ended(result, setting))))
+    if not quiet:
+        print(study)
+    return study
 
 
 def resume(folder: str | Path, *, rounds: int | None = None) -> Result:

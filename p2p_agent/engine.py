@@ -1,6 +1,8 @@
 """One round of mathematics for a block of agents: one agent, some, or the whole network."""
 
 import math
+from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +13,7 @@ from p2p_agent.algorithms.neighborhood import Edge, Neighborhood
 from p2p_agent.algorithms.settings import Descent
 from p2p_agent.algorithms.state import Observation, State
 from p2p_agent.arrays import Floats, Snapshot
-from p2p_agent.problems.oracle import Problem
+from p2p_agent.problems.oracle import Closing, Conclusion, Problem
 from p2p_agent.problems.start import starting_point
 
 
@@ -35,6 +37,13 @@ class Oracle:
 
     def predictions(self, t: int, x: Floats) -> tuple[Floats, Floats]:
         return self._enlarged.predictions(t, x)
+
+    def all_rows(self, t: int) -> list[Any]:
+        return self.problem.all_rows()
+
+    def deliver(self, t: int, threshold: Floats | None, x: Floats, out: Floats) -> dict[int, str]:
+        """Turn the gradients of `all_rows` into those that the agents get, as `gradients` does."""
+        return {}
 
     def snapshot(self) -> dict[str, Floats]:
         return {}
@@ -63,6 +72,7 @@ class Engine:
         self.x[:] = starting_point(problem.settings.start, self.dimension, problem)
         self.faults: dict[int, str] = {}  # by row: what was wrong in this round
         self._fault_counts = np.zeros(len(agents))
+        self._settings, self._named = settings, dict[int, str]()  # the latter after the rounds
         self._gradients = np.empty((len(agents), problem.width), precision)
         self._touched = None
         if problem.support is not None:
@@ -98,6 +108,19 @@ class Engine:
         if self._shortening:
             self._shortening.review(near)
 
+    def conclude(self, t: int, names: Mapping[int, str]) -> Conclusion:
+        """Call it after the last round, t, has been mixed. The oracles stay as they then were."""
+        self._t, judge = t, self.algorithm.judge
+        for row in np.flatnonzero(judge.named).tolist() if judge else ():
+            self._named[self.agents[row]] = self.algorithm.evidence(row)
+        rows = partial(self._oracle.all_rows, t)
+        deliver = partial(self._oracle.deliver, t, self.algorithm.threshold)
+        closing = Closing(self.x, self._named, rows, deliver, self._settings, names)
+        return self.problem.conclude(closing)
+
+    def evidence(self, row: int) -> str:
+        return self._named.get(self.agents[row]) or self.algorithm.evidence(row)
+
     @property
     def shortened(self) -> list[Edge]:
         """The agents that keep having to shorten a neighbor's messages, each with that neighbor."""
@@ -121,7 +144,12 @@ class Engine:
 
     def readings(self) -> dict[str, Floats]:
         """Copies, which later rounds leave alone."""
-        return self.algorithm.readings() | {"faults": self._fault_counts.copy()}
+        readings = self.algorithm.readings() | {"faults": self._fault_counts.copy()}
+        if self._named:  # the finish may have named more
+            new = np.isin(self.agents, [*self._named]) & (readings["suspect"] == 0)
+            for name in ("suspect", "score", "quarantined", "since"):
+                readings[name] = np.where(new, self._t if name == "since" else 1, readings[name])
+        return readings
 
     def snapshot(self) -> dict[str, Floats]:
         """All that `restore` needs, as views that the next round changes."""

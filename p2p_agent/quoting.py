@@ -43,6 +43,21 @@ def listing(words: Sequence[str | int], most: int = 12) -> str:
     return f"[{', '.join(shown + ['...'] * (len(words) > most))}]"
 
 
+def figure(value: float) -> str:
+    """Four digits, or all those of a large number."""
+    return f"{value:,.0f}" if 1e3 <= abs(value) < 1e9 else f"{value:#.4g}".rstrip(".")
+
+
+def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
+    """A table's lines: the first column to the left, and the others to the right."""
+    rows = [[*map(printable, row)] for row in rows]
+    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+    return [
+        "  ".join([name.ljust(first), *map(str.rjust, rest, widths)]).rstrip()
+        for name, *rest in rows
+    ]
+
+
 def inert(value: object) -> object:
     """An apostrophe keeps a spreadsheet from running text as a formula. Numbers need none."""
     if not isinstance(value, str):

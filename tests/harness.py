@@ -15,7 +15,7 @@ import pytest
 import tomli_w
 
 from orchestrator.launchers.local import reserve_port
-from p2p_agent.node.engines import make_engine
+from p2p_agent.node.engines import conclude_alone, make_engine
 
 ROOT = Path(__file__).parent.parent
 SHARED = ROOT.parent / "shared" / "data"
@@ -42,12 +42,13 @@ def topology(agents=4, rounds=200, **changes):
 
 
 def in_memory(network):
-    """The engine of all agents, after the network's rounds with no sockets."""
+    """The engine of all agents, after the network's rounds and finish with no sockets."""
     engine = make_engine(network.topology, network.graph, list(network.graph))
     with np.errstate(all="ignore"):
         for t in range(network.topology.rounds):
             engine.step(t)
             engine.mix()
+        conclude_alone(engine, network.topology.rounds, network.names)
     return engine
 
 

@@ -47,7 +47,8 @@ class Reports:
         self.metrics: dict[str, float] = {}
         self.evidence: dict[int, str] = {}
         self.shortened: set[tuple[int, int]] = set()  # an agent, and whose messages it shortens
-        self.blanks: dict[int, bytes] = {}  # by station, if the collector has no data
+        self.blanks: dict[int, bytes] = {}  # by station
+        self.refusal = ""  # why the finish gave no result
         self.first_fault: str | None = None
         self.dropped = Drops(
             lambda text: self.journal.event("dropped", 0, [], f"the collector {text}")
@@ -156,9 +157,8 @@ class Reports:
         first = int(self.ids[self._owned(report.agents, key)[0]])
         if len(report.document) > wire.MAX_BLANK_BYTES:
             raise Rejected("oversized")
-        if self.problem is None:
-            same = (text for text in self.blanks.values() if text == report.document)
-            self.blanks[self.peers.station_of[first]] = next(same, report.document)  # one copy
+        same = (text for text in self.blanks.values() if text == report.document)
+        self.blanks[self.peers.station_of[first]] = next(same, report.document)  # one copy
 
     def _on_records(self, report: wire.Records, key: str | None) -> None:
         if self.recorder is None:
@@ -178,6 +178,9 @@ class Reports:
         cause = report.text.removeprefix(self.peers.called(agents)).partition(": ")[2]
         if report.kind == "warning":
             keep_warnings(self.folder, [report.text])
+        if report.kind == "refused":
+            self.refusal = report.text
+            return  # the run's last event says it, once
         if report.kind == "suspect":
             self._owned(report.agents, key)
             self.evidence[agents[0]] = cause

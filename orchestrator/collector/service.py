@@ -7,6 +7,7 @@ from pathlib import Path
 from time import monotonic
 from typing import Any, Self
 
+from orchestrator.collector.journal import keep_warnings
 from orchestrator.collector.reports import Reports
 from orchestrator.collector.status import StatusWriter
 from orchestrator.collector.summary import summarize
@@ -16,6 +17,7 @@ from orchestrator.topology.paths import store_peers
 from p2p_agent.files.atomic import replacing
 from p2p_agent.files.results import write_results, writing
 from p2p_agent.node.process import heartbeat
+from p2p_agent.problems.standing import amended
 from p2p_agent.settings.peers import Peers
 from p2p_agent.transport.inlet import Inlet
 from p2p_agent.transport.keys import Key
@@ -93,11 +95,12 @@ class Collector:
         reports, now = self.reports, monotonic()
         states = reports.roster.states(now)
         reports.digest(states)
-        last = self._status.describe(states, now)
+        last, quarantines = self._status.describe(states, now), reports.peers.algorithm.quarantines
         with heartbeat(lambda: self._write_status(last | {"updated": time.time()}), _HISTORY_S):
             summary, final = summarize(reports, states, started_at, verdict)
             model, judged = judge(reports, summary, final)
-        summary |= judged
+        summary = amended(summary | judged, model.reported() if model else {}, quarantines)
+        keep_warnings(self._folder, summary["warnings"])
         if reports.recorder:
             model, found = reports.recorder.results(summary["status"] in ("finished", "degraded"))
             summary |= found

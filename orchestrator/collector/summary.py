@@ -112,7 +112,9 @@ def summarize(
     }
     if status == "failed":
         deaths = [node.death for node in nodes if node.death]
-        summary["reason"] = "; ".join(["no agent finished", *deaths[:_MAX_DEATHS_TOLD]])
+        summary["reason"] = reports.refusal or "; ".join(
+            ["no agent finished", *deaths[:_MAX_DEATHS_TOLD]]
+        )
     return summary, final
 
 

@@ -27,7 +27,9 @@ def judge(
     with np.errstate(all="ignore"):
         if final is None or (chosen := _choose(reports, *final, summary["suspects"])) is None:
             return None, {"model": None, "advice": []}
-        x, origin = chosen[0], f"{chosen[1]} after {summary['rounds']:,} rounds"
+        x, whose = chosen
+        blank = _blank(reports, x)
+        origin = f"{(blank and blank.origin) or whose} after {summary['rounds']:,} rounds"
         scores, began = objective.score(x), {} if start is None else objective.at_start(start)
         # The network has learned without these, and is judged on the rest.
         quarantined = summary["suspects"] if peers.algorithm.quarantines else []
@@ -37,13 +39,11 @@ def judge(
         else:
             worse = _worse(rest.at_start(start), rest.score(x))
         said, advice = objective.verdict(x, rest, bool(peers.attacks))
-    if objective.problem and (blank := objective.problem.blank):
+    if objective.problem and objective.problem.blank:
         said |= scores | {"start_loss": began.get("loss")}
-        model: Model | None = blank.fitted(x, origin)
-    else:
-        if told := _own_scores([node for node in reports.roster.nodes if node.has_result]):
-            said |= told | {"measured_on": "training"}
-        model = _as_told(reports, x, origin)
+    elif told := _own_scores([node for node in reports.roster.nodes if node.has_result]):
+        said |= told | {"measured_on": "training"}
+    model = blank and blank.fitted(x, origin)
     return model, {"model": model and {"origin": origin} | said, "advice": [*worse, *advice]}
 
 
@@ -64,15 +64,18 @@ def _choose(
     return (x, whose) if sound else None
 
 
-def _as_told(reports: Reports, x: Floats, origin: str) -> Model | None:
-    """A collector with no data takes columns and constants as most of the nodes give them."""
-    for text, _ in Counter(text for _, text in sorted(reports.blanks.items())).most_common():
+def _blank(reports: Reports, x: Floats) -> Model | None:
+    """What a finish found is taken as most nodes tell it; with no data here, so is all else."""
+    own, peers = reports.problem.blank if reports.problem else None, reports.peers
+    texts = Counter(text for _, text in sorted(reports.blanks.items()))
+    for text, _ in () if own and peers.algorithm.forgers else texts.most_common():
         with suppress(InputError, ValueError):
-            blank = reports.peers.problem.adopted(
-                parse_model(text, Path("telemetry")), reports.peers.seed
-            )
-            return blank.fitted(x, origin)
-    return None
+            told = parse_model(text, Path("telemetry"))
+            if own and told.sites is None:
+                break
+            (blank := peers.problem.adopted(told, peers.seed)).fitted(x, "")
+            return blank
+    return own
 
 
 def _own_scores(nodes: list[NodeRecord]) -> dict[str, float]:

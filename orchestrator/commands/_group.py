@@ -11,10 +11,15 @@ from p2p_agent import __version__
 from p2p_agent.node.process import exit_after, prepare_environment, quick_imports
 
 
+def _modules() -> dict[str, str]:
+    found = pkgutil.walk_packages(commands.__path__, f"{commands.__name__}.")
+    names = {one.name.rpartition(".")[2]: one.name for one in found if not one.ispkg}
+    return {name: names[name] for name in sorted(names) if not name.startswith("_")}
+
+
 class _Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
-        modules = pkgutil.iter_modules(commands.__path__)
-        return [module.name for module in modules if not module.name.startswith("_")]
+        return [*_modules()]
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command:
         if cmd_name not in (names := self.list_commands(ctx)):
@@ -22,7 +27,7 @@ class _Commands(click.Group):
 
             ctx.fail(f"no command {cmd_name!r}; {suggest(cmd_name, names)}")
         with quick_imports():
-            module = importlib.import_module(f"{commands.__name__}.{cmd_name}")
+            module = importlib.import_module(_modules()[cmd_name])
         found: click.Command = module.command
         return found
 
@@ -32,7 +37,8 @@ class _Commands(click.Group):
 def group() -> None:
     """Run, watch and compare networks of agents that learn one model under attack.
 
-    Start with `init`, then `run topology.toml`.
+    For a regression table, start with `fit`. For a model, start with `init`, then
+    `run topology.toml`.
     """
 
 

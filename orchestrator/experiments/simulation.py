@@ -8,7 +8,7 @@ import numpy as np
 from orchestrator.metrics import Evaluator
 from orchestrator.topology.network import Network
 from p2p_agent.arrays import is_sound
-from p2p_agent.node.engines import make_engine
+from p2p_agent.node.engines import conclude_alone, make_engine
 
 Status = Literal["finished", "diverged", "failed"]
 
@@ -34,6 +34,7 @@ def simulate(network: Network, evaluator: Evaluator) -> CellResult:
             if not is_sound(engine.neighborhood.own.ravel()):
                 return CellResult("diverged", start=start, note=note)
             engine.mix()
+        conclude_alone(engine, network.topology.rounds, network.names)
     final = evaluator(np.array(engine.agents), engine.x).metrics
     status: Status = "diverged" if evaluator.blew_up(final, engine.x) else "finished"
     return CellResult(status, final, start, note)

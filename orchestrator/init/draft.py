@@ -10,6 +10,7 @@ import numpy as np
 import tomli_w
 
 from orchestrator.init.survey import FEW, Finding, survey, words_of
+from orchestrator.topology.graphs import graph_for
 from p2p_agent import input_warnings
 from p2p_agent.arrays import Floats, Ints
 from p2p_agent.data import formats
@@ -25,9 +26,9 @@ _LABELS = ("label", "target", "class", "outcome", "y")
 _SITES = ("site", "site id", "hospital", "clinic", "center", "centre")
 _SIMULATED_SITES = 4
 _MAX_GUESSED_SITES = 100
-_MAX_COMPLETE = 16  # agents; more get a graph of half that degree
 _HOLDOUT, _HOLDOUT_ROWS = 0.1, 30
 _ROUNDS, _BATCH = 3000, 128
+_NARROW = 400  # entries of a model that is sure to end with the finish
 
 _COMMENTS = {
     "kind": "logistic for two classes, softmax for more, least-squares for a number",
@@ -48,9 +49,7 @@ class Draft:
     notes: list[str] = field(default_factory=list)
 
     def text(self) -> str:
-        graph: dict[str, Any] = {"kind": "complete", "agents": self.agents}
-        if self.agents > _MAX_COMPLETE:
-            graph |= {"kind": "random-regular", "degree": _MAX_COMPLETE // 2}
+        graph = graph_for(self.agents)
         lines = [*(f"# {printable(note)}" for note in self.notes), "", f"rounds = {_ROUNDS}"]
         lines += ["", "[graph]", *(f"{key} = {_toml(value)}" for key, value in graph.items())]
         lines += ["", "[problem]"]
@@ -129,7 +128,14 @@ def _from_table(made: Draft, table: Table, label: str | None, site: str | None) 
     else:
         labels = table.words(target, MISSING)
     sites = None if group is None else table.words(group)
-    _complete(made, table.source, labels, sites, "standard", holdout=True)
+    width = len(having("number")) + sum(
+        len(table.columns[at].coded()[0]) for at in having("category")
+    )
+    width *= 1 if len(labels.words or ()) <= 2 else len(labels.words or ())
+    _complete(made, table.source, labels, sites, "standard", holdout=True, narrow=width < _NARROW)
+    made.notes.append(
+        "This is for prediction. For estimates with standard errors, use `p2p-orchestrator fit`."
+    )
     made.problem["partition_column"] = None if group is None else key(group)
 
 
@@ -151,13 +157,21 @@ def _from_arrays(
 
 
 def _complete(
-    made: Draft, source: Path, labels: Column, sites: Column | None, scaling: str, *, holdout: bool
+    made: Draft,
+    source: Path,
+    labels: Column,
+    sites: Column | None,
+    scaling: str,
+    *,
+    holdout: bool,
+    narrow: bool = False,
 ) -> None:
     usable = ~np.isnan(labels.values if sites is None else labels.values + sites.values)
     kept, count = np.flatnonzero(usable), int(usable.sum())
     if len(np.unique(labels.values[kept])) < 2:
         raise InputError(f"{source}, column {labels.name!r}: has nothing to predict; set --label")
-    penalty = max(1 / count, 1e-4)  # scikit-learn's default, short of making the loss flat
+    # scikit-learn's default; with no finish, short of making the loss too flat for the rounds
+    penalty = max(1 / count, 0 if narrow else 1e-4)
     if labels.words:
         made.problem |= _classes(made, source, labels, kept)
     else:

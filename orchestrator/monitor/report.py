@@ -10,10 +10,12 @@ from typing import Any
 from orchestrator.monitor.reading.curves import LINEAR, TITLES
 from orchestrator.monitor.reading.overlay import Run
 from orchestrator.monitor.web.assets import STATIC, plotly_script
-from p2p_agent.problems.catalog import recorded_map
+from p2p_agent.errors import InputError
+from p2p_agent.files.results import strict
+from p2p_agent.problems.catalog import load_model, recorded_map
 from p2p_agent.quoting import printable
 
-_MODULES = ("dom.js", "words.js", "plot.js", "map.js", "report.js")
+_MODULES = ("dom.js", "words.js", "plot.js", "map.js", "study.js", "report.js")
 
 
 def report(runs: Sequence[Run]) -> str:
@@ -28,11 +30,24 @@ def report(runs: Sequence[Run]) -> str:
     title = (names.pop() if len(names) == 1 else None) or f"{len(runs)} run{'s' * (len(runs) > 1)}"
     return Template(asset("report.html")).substitute(
         title=html.escape(printable(title)),
-        theme=asset("theme.css") + asset("map.css"),
+        theme=asset("theme.css") + asset("map.css") + asset("study.css"),
         data=json.dumps(data).replace("<", "\\u003c"),
         plotly=plotly_script().read_text("utf-8"),
         script=re.sub(r"(?m)^import .*\n", "", "".join(map(asset, _MODULES))),
     )
+
+
+def _study(run: Run) -> dict[str, Any]:
+    """From the model, which is checked as it is read. Most runs have none of this."""
+    try:
+        reported = (
+            load_model(run.folder).reported()
+            if run.folder and (run.folder / "coefficients.csv").exists()
+            else {}
+        )
+    except InputError:
+        return {}
+    return {key: strict(reported[key]) for key in ("study", "sites") if key in reported}
 
 
 def _entry(run: Run) -> dict[str, Any]:
@@ -49,6 +64,7 @@ def _entry(run: Run) -> dict[str, Any]:
         "suspects": status.having("suspect"),
         "lost": status.in_state("lost"),
         "field": run.folder and recorded_map(run.folder),
+        **_study(run),
         "metrics": status.metrics,
         "curves": {n: run.curves[n] for n in ("round", "seconds", *TITLES) if n in run.curves},
     }

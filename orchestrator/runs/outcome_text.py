@@ -8,7 +8,7 @@ from orchestrator.folder import Result
 from orchestrator.monitor.reading.curves import TITLES
 from p2p_agent.data.dataset import in_words
 from p2p_agent.graphs.ids import name_agents, name_shortened
-from p2p_agent.problems.catalog import remarks
+from p2p_agent.problems.catalog import findings, remarks
 from p2p_agent.quoting import printable
 
 _MEASURES = {name: title for name, title in TITLES.items() if name != "loss_mean"}
@@ -32,9 +32,10 @@ def _number(value: float | None) -> str:
 def describe(result: Result) -> str:
     summary = result.summary
     lines = [
+        *findings(summary),
         f"{result.status.capitalize()}: {summary['rounds']:,} rounds of {summary['algorithm']}, "
         f"{summary['agents']:,} agents on {summary['nodes']} node{'s' * (summary['nodes'] > 1)}, "
-        f"{summary['rounds_per_second']:,.1f} rounds/s"
+        f"{summary['rounds_per_second']:,.1f} rounds/s",
     ]
     rows = {}
     for name, words in _MEASURES.items():

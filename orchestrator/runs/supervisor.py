@@ -96,6 +96,10 @@ def launch(
         collector.conclude(started_at, verdict, str(failure or ""))
     if failure:
         raise failure
+    if (refusal := collector.reports.refusal) and not any(
+        node.has_result for node in collector.reports.roster.nodes
+    ):
+        raise InputError(refusal)
 
 
 def collect(

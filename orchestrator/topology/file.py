@@ -112,6 +112,6 @@ def _change(data: dict[str, Any], key: str, value: Any) -> None:
 
 def _keep_keys_of(kind: object, models: Any, table: dict[str, Any]) -> None:
     """Drop the keys that only other kinds take. A misspelt key stays, to be reported."""
-    keys = {name: model.model_fields for name, model in kinds(models).items()}
+    keys = {name: model.model_fields for name, model in kinds(models, {*table, "kind"}).items()}
     for key in set().union(*keys.values()).difference(keys.get(str(kind), table)):
         table.pop(key, None)

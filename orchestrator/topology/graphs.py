@@ -7,7 +7,7 @@ from itertools import combinations, pairwise
 from pathlib import Path
 from statistics import fmean
 from types import ModuleType
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from pydantic import Field
 
@@ -244,3 +244,13 @@ AnyGraph = (
     | File
     | Positions
 )
+
+
+_MAX_COMPLETE = 16  # agents; more get a graph of half that degree
+
+
+def graph_for(sites: int) -> dict[str, Any]:
+    """The `[graph]` table for a user who has not asked for one."""
+    if sites <= _MAX_COMPLETE:
+        return {"kind": "complete", "agents": sites}
+    return {"kind": "random-regular", "agents": sites, "degree": _MAX_COMPLETE // 2}

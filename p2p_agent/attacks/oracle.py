@@ -1,7 +1,7 @@
 """A problem wrapped in its attacks. Nothing else in a node knows who is attacked."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -121,14 +121,41 @@ class Attacked(Oracle):
     def gradients(
         self, t: int, x: Floats, threshold: Floats | None, out: Floats, large: bool = False
     ) -> dict[int, str]:
-        failures, support = super().gradients(t, x, threshold, out, large), self.problem.support
+        failures = super().gradients(t, x, threshold, out, large)
         for running in self._attacks:
             if running.settings.active(t):
-                rows = running.rows
-                limits = None if threshold is None else threshold[rows]
-                scene = Scene(t, x[rows], out[rows], limits, running.state, {}, large)
-                reported = running.attack(scene)
-                out[rows] = reported if support is None else reported * support.mask[rows]
-                if scene.failures:
-                    failures = failures | {int(rows[i]): why for i, why in scene.failures.items()}
+                failures = failures | self._strike(running, t, x, threshold, out, large)
         return failures
+
+    def all_rows(self, t: int) -> list[Any]:
+        held = super().all_rows(t)
+        for settings, rows, attack, _ in self._attacks:
+            if isinstance(attack, OnData) and settings.active(t):
+                for row, damaged in zip(rows, attack.damaged.all_rows(), strict=True):
+                    held[row] = damaged
+        return held
+
+    def deliver(self, t: int, threshold: Floats | None, x: Floats, out: Floats) -> dict[int, str]:
+        failures, of_rows = dict[int, str](), out.copy()
+        for running in self._attacks:
+            if running.settings.active(t) and isinstance(running.attack, OnData):
+                out[running.rows] = of_rows[running.rows]
+            elif running.settings.active(t):
+                failures |= self._strike(running, t, x, threshold, out, False)
+        return failures
+
+    def _strike(
+        self,
+        running: _Running,
+        t: int,
+        x: Floats,
+        threshold: Floats | None,
+        out: Floats,
+        large: bool,
+    ) -> dict[int, str]:
+        rows, support = running.rows, self.problem.support
+        limits = None if threshold is None else threshold[rows]
+        scene = Scene(t, x[rows], out[rows], limits, running.state, {}, large)
+        reported = running.attack(scene)
+        out[rows] = reported if support is None else reported * support.mask[rows]
+        return {int(rows[i]): why for i, why in scene.failures.items()}

@@ -15,9 +15,9 @@ from p2p_agent.data.formats.libsvm import check_base
 from p2p_agent.data.prepare import columns, labels, recipe, sparse_recipe
 from p2p_agent.data.prepare.selection import Part, complete, of_classes, read_training
 from p2p_agent.data.prepare.site_column import rows_by_site, site_names, site_numbers
-from p2p_agent.data.rows import Rows, fold
+from p2p_agent.data.rows import Rows, fold, fold_value
 from p2p_agent.data.settings import DataSettings, Flaw, Pinned, Task
-from p2p_agent.data.sites import pooling
+from p2p_agent.data.sites import differences, pooling
 from p2p_agent.data.sites.profile import Profile, describe, outline
 from p2p_agent.errors import InputError
 
@@ -47,6 +47,7 @@ def prepare(
     flaws = flaws or []
     for flaw in flaws:
         log.warning("%s: %s", sites.place(flaw.agent), flaw.evidence)
+    gaps = sites.survey(parts)
     training = [sites.mend(at, part.training, flaws) for at, part in enumerate(parts)]
     tests = [part.test and sites.mend(at, part.test, flaws) for at, part in enumerate(parts)]
     if test:
@@ -88,7 +89,7 @@ def prepare(
         "recipe": recipe.digest(fitted, classes, settings),
         "terms": recipe.terms(fitted, labels.class_names(classes)),
         "fingerprint": fingerprint(arrays[name] for name in sorted(arrays) if "test" not in name),
-        "sites": sites.tallies(parts, arrays, flaws),
+        "sites": sites.tallies(parts, arrays, flaws, gaps),
     }
     return Prepared(arrays, notes)
 
@@ -126,6 +127,33 @@ class _Sites:
             return f"{self._sources[0]}, site {self._names[site]!r}"
         return str(self._sources[site])
 
+    def survey(self, parts: Sequence[Part]) -> list[dict[str, int]]:
+        """Warn of columns that differ between sites. Return each site's gaps by column."""
+        gaps: list[dict[str, int]] = [{} for _ in self._names]
+        words: list[dict[str, list[str]]] = [{} for _ in self._names]
+        read = np.zeros(len(gaps), int)
+        for file, rows in enumerate(part.read for part in parts):
+            sites = self.of(file, rows)
+            read += np.bincount(sites[sites >= 0], minlength=len(read))
+            for at, name in enumerate(rows.columns or ()):
+                cells = np.asarray(rows.values[:, at])[rows.kept]
+                empty = np.isnan(cells)
+                for site, count in zip(
+                    *np.unique(sites[empty & (sites >= 0)], return_counts=True), strict=True
+                ):
+                    gaps[site][name] = int(count)
+                if known := rows.categories.get(at):
+                    pairs = (sites * len(known) + cells)[~empty & (sites >= 0)].astype(int)
+                    for site, word in zip(*np.divmod(np.unique(pairs), len(known)), strict=True):
+                        words[site].setdefault(fold(name), []).append(fold_value(known[word]))
+        places = [*map(self.place, range(len(read)))]
+        for text in [
+            *differences.empty(dict(zip(places, zip(read, gaps, strict=True), strict=True))),
+            *differences.unshared(dict(zip(places, words, strict=True))),
+        ]:
+            log.warning("%s", text)
+        return gaps
+
     def compare(self, parts: Sequence[Part], task: Task) -> tuple[DataSettings, list[Flaw]]:
         """The flaws; and for files, the settings that their owners would agree on."""
         settings, rows, numbers = self._settings, parts[0].training, range(len(self._names))
@@ -158,7 +186,11 @@ class _Sites:
         return rows.keep(~np.isin(sites, [flaw.agent for flaw in flaws if flaw.fill is None]))
 
     def tallies(
-        self, parts: Sequence[Part], arrays: Arrays, flaws: Sequence[Flaw]
+        self,
+        parts: Sequence[Part],
+        arrays: Arrays,
+        flaws: Sequence[Flaw],
+        gaps: list[dict[str, int]],
     ) -> list[list[Any]]:
         """The fields of each site's `Tally`, and last of the rows that are no site's."""
         size = len(self._names) + 1
@@ -169,7 +201,8 @@ class _Sites:
         ]
         evidence = {flaw.agent: flaw.evidence for flaw in flaws}
         texts = [evidence.get(site, "") for site in range(size)]
-        return [[*tally] for tally in zip([*self._names, ""], *counts, texts, strict=True)]
+        fields = [*self._names, ""], *counts, texts, [*gaps, {}]
+        return [[*tally] for tally in zip(*fields, strict=True)]
 
 
 def _name_peak(rows: Rows, own: Ints, column: int) -> None:

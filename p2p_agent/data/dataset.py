@@ -26,6 +26,7 @@ class Tally(NamedTuple):
     used: int
     held_out: int
     flaw: str  # how its values differ from the other sites'
+    gaps: dict[str, int]  # by column
 
 
 @dataclass(frozen=True)
@@ -158,12 +159,15 @@ def tallied(data: Dataset, names: Mapping[int, str]) -> list[dict[str, Any]]:
             "held_out": held_out,
             "left_out": read - used - held_out,
             "flaw": flaw or None,
+            "gaps": gaps,
         }
-        for agent, name, read, used, held_out, flaw in data.tallies
+        for agent, name, read, used, held_out, flaw, gaps in data.tallies
     ]
 
 
 def in_words(site: Mapping[str, Any]) -> str:
     """One entry of `tallied`."""
     keys = ["read", "used", *["held_out"] * bool(site["held_out"]), "left_out"]
-    return ", ".join(f"{site[key]:,} {key.replace('_', ' ')}" for key in keys)
+    gaps = sum(site.get("gaps", {}).values())
+    counts = [f"{site[key]:,} {key.replace('_', ' ')}" for key in keys]
+    return ", ".join(counts) + f"; {gaps:,} empty cell{'s' * (gaps > 1)}" * bool(gaps)

@@ -77,33 +77,51 @@ Markers = list[str | int | float]
 Merged = Annotated[list[int | str], Field(min_length=1)]
 
 
-class DataSettings(Schema):
-    """A column is given by its name, or by its position counted from 1.
-
-    Each site says how its own file is written. Nodes compare the columns and classes that result.
-    """
+class FileSettings(Schema):
+    """Where the rows are, and whose. Each site says how its own file is written."""
 
     data: Free[Annotated[str, after(_name_or_path)]] = OWN
+    partition: str
+    partition_column: str | int | None = None
+    missing_values: Own[Markers | dict[str, Markers] | None] = None  # for all columns, or by column
+    delimiter: Own[Annotated[str, Field(pattern=r'^[^"\r\n]$')] | None] = None
+    decimal: Own[Literal[".", ","] | None] = None
+    encoding: Own[Annotated[str, after(_encoding)] | None] = None
+    sheet: Own[str | None] = None
+
+    def files(self, agents: Sequence[int]) -> list[Path]:
+        """The user's files and folders that a node hosting `agents` reads."""
+        own = [self.data.replace(AGENT, str(agent)) for agent in agents]
+        names = dict.fromkeys(own if AGENT in self.data else [self.data])
+        return [Path(name) for name in names if name not in (*KNOWN_NAMES, OWN)]
+
+    def check(self) -> None:
+        if self.partition == "column" and self.partition_column is None:
+            raise ValueError('partition = "column" needs partition_column = "a column\'s name"')
+        if AGENT in self.data and self.partition != "files":
+            raise ValueError(f'{AGENT} in data needs partition = "files"')
+
+
+class DataSettings(FileSettings):
+    """A column is given by its name, or by its position counted from 1.
+
+    Nodes compare the columns and classes that result from each one's keys.
+    """
+
     test_data: Free[Annotated[str, after(_path)] | None] = None
-    holdout: Annotated[float, Field(gt=0, lt=1)] | None = None
+    holdout: Annotated[float, Field(ge=0, lt=1)] | None = None
     label: Own[str | int | None] = None
     classes: Own[Annotated[list[int | str | Merged], Field(min_length=2)] | None] = None
     scaling: Literal["none", "pixels", "unit-norm", "standard"] = "none"
     intercept: bool = False
     missing: Literal["refuse", "drop", "mean", "zero"] = "refuse"
-    missing_values: Own[Markers | dict[str, Markers] | None] = None  # for all columns, or by column
     outliers: Literal["leave-out", "keep"] = "leave-out"
     sparse: bool = True
     categorical: Own[list[str | int] | None] = None
     ignore: Own[list[str | int] | None] = None
-    delimiter: Own[Annotated[str, Field(pattern=r'^[^"\r\n]$')] | None] = None
-    decimal: Own[Literal[".", ","] | None] = None
-    encoding: Own[Annotated[str, after(_encoding)] | None] = None
-    sheet: Own[str | None] = None
     cell_rules: Own[CellRules] = 2
     partition: Literal["shared", "iid", "dirichlet", "column", "files"] = "shared"
     concentration: Annotated[float, Field(ge=1e-6, le=1e9)] = 0.5
-    partition_column: str | int | None = None
     pinned: Own[Pinned | None] = None
 
     @model_validator(mode="before")
@@ -114,16 +132,11 @@ class DataSettings(Schema):
         return keys
 
     def files(self, agents: Sequence[int]) -> list[Path]:
-        """The user's files and folders that a node hosting `agents` reads."""
-        own = [self.data.replace(AGENT, str(agent)) for agent in agents]
-        names = dict.fromkeys([*(own if AGENT in self.data else [self.data]), self.test_data])
-        return [Path(name) for name in names if name and name not in (*KNOWN_NAMES, OWN)]
+        test = [Path(self.test_data)] if self.test_data else []
+        return [*dict.fromkeys(super().files(agents) + test)]
 
     def check(self) -> None:
-        if self.partition == "column" and self.partition_column is None:
-            raise ValueError('partition = "column" needs partition_column = "a column\'s name"')
-        if AGENT in self.data and self.partition != "files":
-            raise ValueError(f'{AGENT} in data needs partition = "files"')
+        super().check()
         if self.holdout and self.test_data:
             raise ValueError("holdout and test_data both give rows to measure on; keep one")
         if AGENT in (self.test_data or ""):

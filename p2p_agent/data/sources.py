@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from p2p_agent.data import known
-from p2p_agent.data.settings import AGENT, KNOWN_NAMES, OWN, DataSettings
+from p2p_agent.data.settings import AGENT, KNOWN_NAMES, OWN, FileSettings
 from p2p_agent.errors import InputError
 
 
-def sources_of(settings: DataSettings, hosted: Sequence[int]) -> list[Path]:
+def sources_of(settings: FileSettings, hosted: Sequence[int]) -> list[Path]:
     if settings.data == OWN:
         raise InputError("problem.data: this key is required, unless each node is given --data")
     if AGENT in settings.data:

@@ -1,10 +1,12 @@
 """`summary.json`, `final.npz` and `model.json`, as both a node and the collector write them."""
 
+import csv
 import fcntl
+import io
 import json
 import math
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -15,6 +17,7 @@ import numpy as np
 from p2p_agent.arrays import Floats, Ints
 from p2p_agent.errors import InputError, RunError
 from p2p_agent.files.atomic import replacing
+from p2p_agent.quoting import inert
 
 FORMAT = 1
 
@@ -60,6 +63,15 @@ def write_results(
             (folder / "model.json").unlink(missing_ok=True)  # that of the run before its extension
         with replacing(folder / "summary.json") as file:
             file.write(json.dumps(strict({"format": FORMAT, **summary}), indent=2).encode() + b"\n")
+
+
+def write_csv(path: Path, header: Sequence[str], rows: Iterable[Mapping[str, object]]) -> None:
+    """Numbers keep all their digits, and a key that a row lacks is an empty cell."""
+    text = io.StringIO()
+    cells = ([inert(row.get(name)) for name in header] for row in rows)
+    csv.writer(text, lineterminator="\n").writerows([header, *cells])
+    with replacing(path) as file:
+        file.write(text.getvalue().encode("utf-8", "replace"))
 
 
 @contextmanager

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from enum import Enum
 from pathlib import Path
 from typing import Annotated, Any, Self, TypeVar, get_args
@@ -79,13 +79,18 @@ def after(check: Callable[[Any, Path], object]) -> AfterValidator:
     return AfterValidator(lambda value, info: check(value, info.context or Path()))
 
 
-def kinds(union: Any) -> dict[str, Any]:
-    """A union's tables, by the values that their `kind` takes."""
-    return {
-        name: table
-        for table in get_args(union)
-        for name in get_args(table.model_fields["kind"].annotation)
-    }
+def kinds(union: Any, keys: Collection[str] = ()) -> dict[str, Any]:
+    """A union's tables, by the values that their `kind` takes.
+
+    Of several with one value it is the first, or a later one whose required keys are among `keys`.
+    """
+    tables: dict[str, Any] = {}
+    for table in get_args(union):
+        required = [key for key, field in table.model_fields.items() if field.is_required()]
+        for name in get_args(table.model_fields["kind"].annotation):
+            if name not in tables or all(key in keys for key in required):
+                tables[name] = table
+    return tables
 
 
 def by_kind(union: Any, default: str | None = None) -> BeforeValidator:
@@ -94,7 +99,7 @@ def by_kind(union: Any, default: str | None = None) -> BeforeValidator:
     def choose(data: object, info: ValidationInfo) -> object:
         if isinstance(data, union):
             return data
-        tables, keys = kinds(union), _as_dict(data)
+        tables = kinds(union, keys := _as_dict(data))
         if (kind := keys.get("kind", default)) is None:
             near = nearest("kind", [*map(str, keys)])
             raise _bad_key("kind", REQUIRED + (f"; is {near!r} a misspelling?" if near else ""))

@@ -27,12 +27,19 @@ from p2p_agent.settings.peers import Peers
 from p2p_agent.transport.mesh import Mesh
 
 FORMAT = 1
-TOPIC = "profiles"
-_FILE = "agreement.msgpack"
 _TURN_MESSAGES = 128
 _LOG_S = 10.0
 
 Log = Callable[[str], None]
+
+
+def _names(stage: int) -> tuple[str, str]:
+    """A stage's topic, and its file."""
+    number = f"-{stage + 1}" * bool(stage)
+    return f"profiles{number}", f"agreement{number}.msgpack"
+
+
+TOPIC, _FILE = _names(0)
 
 
 def own_profiles(peers: Peers, agents: Sequence[int], folder: Path, resuming: bool) -> Texts:
@@ -47,26 +54,37 @@ def own_profiles(peers: Peers, agents: Sequence[int], folder: Path, resuming: bo
 
 def agree(
     node: Neighbors, connect: Callable[[], Mesh], own: Texts, folder: Path, resuming: bool, log: Log
-) -> tuple[Peers, Gather, list[str]]:
+) -> tuple[Peers, dict[str, Gather], list[str]]:
     """The settings with all that was agreed, the means to tell latecomers, and any warnings."""
-    peers, stored = node.peers, _read(folder / _FILE) if resuming else {}
-    gather = Gather(node, TOPIC, stored or _stamped(own, peers), time.monotonic())
-    if stored:
-        gather.depth = SETTLED
-    else:
-        mesh = connect()
-        log("meeting the other sites, to agree on the data")
-        _exchange(gather, node, mesh, log)
-    told, block = gather.by_agent, Block(peers.graph, node.agents, peers.seed)
-    agreed, warnings = peers.problem.agreed(told, own, block, peers.names, peers.algorithm.forgers)
-    if not stored:
-        with writing(folder):
-            folder.mkdir(parents=True, exist_ok=True)
-            with replacing(folder / _FILE, durable=True) as file:
-                file.write(msgpack.packb({"format": FORMAT, "profiles": [*gather.texts.items()]}))
-        log(f"agreed with {len(told.keys() - own.keys())} other sites on the data")
-    input_warnings.say(warnings)
-    return peers.changed(problem=agreed), gather, warnings
+    peers, gathers, warnings = node.peers, dict[str, Gather](), list[str]()
+    block, forgers = Block(peers.graph, node.agents, peers.seed), peers.algorithm.forgers
+    for stage in range(peers.problem.agreement_stages):
+        topic, name = _names(stage)
+        own = own_profiles(peers, node.agents, folder, resuming=False) if stage else own
+        stored = _read(folder / name) if resuming else {}
+        node.await_anew(time.monotonic())
+        gather = Gather(node, topic, stored or _stamped(own, peers), time.monotonic())
+        gathers[topic] = gather
+        if stored:
+            gather.depth = SETTLED
+        else:
+            mesh = connect()
+            log("meeting the other sites, to agree on the data")
+            _exchange([*gathers.values()], node, mesh, log)
+        agreed, news = peers.problem.agreed(gather.by_agent, own, block, peers.names, forgers)
+        if not stored:
+            _write(folder / name, gather)
+            log(f"agreed with {len(gather.by_agent.keys() - own.keys())} other sites on the data")
+        input_warnings.say(news)
+        peers, warnings = peers.changed(problem=agreed), warnings + news
+    return peers, gathers, warnings
+
+
+def _write(path: Path, gather: Gather) -> None:
+    with writing(path.parent):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with replacing(path, durable=True) as file:
+            file.write(msgpack.packb({"format": FORMAT, "profiles": [*gather.texts.items()]}))
 
 
 def _stamped(profiles: Mapping[int, bytes], peers: Peers) -> dict[Entry, bytes]:
@@ -92,7 +110,9 @@ def _read(path: Path) -> dict[Entry, bytes]:
     return {}
 
 
-def _exchange(gather: Gather, node: Neighbors, mesh: Mesh, log: Log) -> None:
+def _exchange(gathers: Sequence[Gather], node: Neighbors, mesh: Mesh, log: Log) -> None:
+    """Until the last has settled. The earlier ones answer those who are behind."""
+    *earlier, gather = gathers
     sockets = [(socket, zmq.POLLIN) for socket in mesh.inlet.sockets.values()]
     log_at = (tick_at := time.monotonic()) + 2
     while not gather.settled:
@@ -103,7 +123,7 @@ def _exchange(gather: Gather, node: Neighbors, mesh: Mesh, log: Log) -> None:
             gather.tick(now, node.tick(now))
             node.dropped.note_refusals(mesh.inlet.connections["refused"])
         for station in mesh.inlet.sockets:
-            gather.receive(station, mesh.inlet.drain(station, _TURN_MESSAGES), now)
+            gather.receive(station, mesh.inlet.drain(station, _TURN_MESSAGES), now, earlier)
         mesh.send(node.outbox)
         while node.events:
             log(node.events.pop(0).text)

@@ -15,7 +15,7 @@ from p2p_agent.errors import InputError
 from p2p_agent.files.atomic import remembered
 from p2p_agent.files.results import holding
 from p2p_agent.graphs.ids import name_agents
-from p2p_agent.node.agreement import TOPIC, agree, own_profiles
+from p2p_agent.node.agreement import agree, own_profiles
 from p2p_agent.node.checkpoints import Checkpoints, identity_in
 from p2p_agent.node.core import Core
 from p2p_agent.node.engines import make_engine
@@ -25,6 +25,7 @@ from p2p_agent.node.reporter import Reporter, log
 from p2p_agent.node.results import check_usable, conclude, default_folder, has_result
 from p2p_agent.node.shell import Shell
 from p2p_agent.protocol.events import Event
+from p2p_agent.protocol.gather import Gather
 from p2p_agent.protocol.neighbors import Neighbors
 from p2p_agent.settings.migrations import as_begun
 from p2p_agent.settings.peers import Peers, read_peers
@@ -78,11 +79,9 @@ def run_node(
             say(f"listening on {listen or peers.by_id[agents[0]].address}")
             return mesh
 
-        gathers, warnings = {}, list[str]()
+        gathers, warnings = dict[str, Gather](), list[str]()
         if own:
-            peers, gathers[TOPIC], warnings = agree(
-                neighbors, connect, own, folder, bool(begun), say
-            )
+            peers, gathers, warnings = agree(neighbors, connect, own, folder, bool(begun), say)
             neighbors.peers = peers
         apart = len(agents) == 1 and len(peers.stations) == len(peers.graph)
         engine = make_engine(peers, peers.graph, agents, apart)

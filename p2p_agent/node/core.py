@@ -8,13 +8,14 @@ import numpy as np
 
 from p2p_agent.arrays import Floats, Ints, Snapshot, is_sound
 from p2p_agent.engine import Engine
+from p2p_agent.errors import InputError, RunError
 from p2p_agent.node.checkpoints import upgraded, whole_since
 from p2p_agent.node.identity import terms
 from p2p_agent.problems.oracle import Conclusion
 from p2p_agent.protocol import wire
 from p2p_agent.protocol.barrier import Barrier
 from p2p_agent.protocol.events import Event, Outcome, is_milestone
-from p2p_agent.protocol.gather import Gather, entry_of
+from p2p_agent.protocol.gather import Gather, LateGather, entry_of
 from p2p_agent.protocol.neighbors import Neighbors
 from p2p_agent.protocol.trust import Trust
 from p2p_agent.protocol.wary import Wary
@@ -48,7 +49,8 @@ class Core:
         self.skipped = 0
         self.interrupted = False
         self._concluding: Conclusion | None = None
-        self._gather: Gather | None = None
+        self.gather: Gather | None = None  # the one that the conclusion waits for
+        self.refusal: InputError | RunError | None = None
 
     def _rows(self, rows: list[int]) -> int | slice | Ints:
         """The cheapest index for these."""
@@ -149,10 +151,12 @@ class Core:
             slowly(self._mix, barrier.take())
             self._leapt = False
             if barrier.round == self._peers.rounds:
-                self._concluding = engine.problem.conclude(engine.x)
+                self._concluding = engine.conclude(barrier.round - 1, self._peers.names)
                 self._conclude(None, now, slowly)
-        elif self._gather and self._gather.settled and not barrier.outcome:
-            self._conclude(self._gather.by_agent, now, slowly)
+        elif self.gather and self.gather.settled and not barrier.outcome:
+            if len(texts := self.gather.by_agent) < len(self._peers.graph):
+                self.whole_since = barrier.round
+            self._conclude(texts, now, slowly)
         elif barrier.leaders and (leap := barrier.trust.destination(barrier.leaders)):
             t, told = leap
             text = f"caught up from round {barrier.round} to {t}, taking {barrier.trust.leaps_to}"
@@ -169,15 +173,21 @@ class Core:
 
     def _conclude(self, told: Any, now: float, slowly: Callable[..., Any]) -> None:
         assert self._concluding is not None
+        barrier, self.gather = self.barrier, None
         try:
             topic, own = slowly(self._concluding.send, told)
         except StopIteration:
-            return self.barrier.end(Outcome.FINISHED, now)
+            return barrier.end(Outcome.FINISHED, now)
+        except (InputError, RunError) as error:
+            self.refusal = error
+            return barrier.end(Outcome.REFUSED, now)
         texts = {entry_of(agent, 0, text): text for agent, text in own.items()}
-        self._gather = self.barrier.gathers[topic] = Gather(
-            self.barrier.neighbors, topic, texts, now
+        self.gather = barrier.gathers[topic] = (
+            LateGather(barrier.neighbors, topic, texts, now, barrier.run)
+            if barrier.trust.believes
+            else Gather(barrier.neighbors, topic, texts, now)
         )
-        return self._gather.tick(now, 0)
+        return self.gather.tick(now, 0)
 
     def _mix(self, arrivals: Sequence[Floats | None]) -> None:
         values, absent = self.engine.neighborhood.values, _NOBODY

@@ -1,6 +1,7 @@
 """From a run's settings to an engine. Only this knows of both the attacks and the defence."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 
 from p2p_agent.attacks.messages import Forgery, ForgingEngine, forges, misplaced
 from p2p_agent.attacks.oracle import Attacked
@@ -27,6 +28,15 @@ def make_engine(
     if partial and (why := misplaced(attacks, algorithm.forgers, bool(apart))):
         raise InputError(why)
     return ForgingEngine(oracle, algorithm, forgery)
+
+
+def conclude_alone(engine: Engine, rounds: int, names: Mapping[int, str]) -> None:
+    """What follows the rounds, for an engine that hosts all: a gather returns its own texts."""
+    conclusion = engine.conclude(rounds - 1, names)
+    with suppress(StopIteration):
+        _, texts = next(conclusion)
+        while True:
+            _, texts = conclusion.send(texts)
 
 
 def check_memory(

@@ -53,9 +53,9 @@ class Reporter:
 
     def event(self, event: Event, at_round: int | None = None) -> None:
         self.log(event.text)
-        self._notify(event, at_round)
+        self.notify(event, at_round)
 
-    def _notify(self, event: Event, at_round: int | None = None) -> None:
+    def notify(self, event: Event, at_round: int | None = None) -> None:
         if self._telemetry is not None:
             self._telemetry.add(
                 wire.Notice(
@@ -75,16 +75,16 @@ class Reporter:
         If this node is `alone` in having them, the collector is told too.
         """
         names = {str(agent): peers.names[agent] for agent in self._agents if agent in peers.names}
-        if (data := self._core.engine.problem.data) is None:
-            return {"names": names}
-        warnings = [*warnings, *self._core.engine.problem.warnings(peers.algorithm, peers.names)]
+        problem = self._core.engine.problem
+        warnings = [*warnings, *problem.warnings(peers.algorithm, peers.names)]
         input_warnings.say(warnings)
-        sites = [s for s in tallied(data, peers.names) if s["agent"] in (None, *self._agents)]
+        tallies = tallied(problem.data, peers.names) if problem.data else []
+        sites = [site for site in tallies if site["agent"] in (None, *self._agents)]
         for site in sites:
             whose = f" of {site['site']}" if site["site"] else ""
             self.log(f"rows{whose}: {in_words(site)}")
         for text in warnings * alone:
-            self._notify(Event("warning", self._agents, text))
+            self.notify(Event("warning", self._agents, text))
         return {"names": names, "rows": sites, "warnings": warnings}
 
     def resumed(self, steps: int, snapshot: Snapshot) -> None:
@@ -133,7 +133,7 @@ class Reporter:
 
     def _evidence(self, row: int) -> str:
         engine = self._core.engine
-        return engine.problem.left_out.get(self._agents[row]) or engine.algorithm.evidence(row)
+        return engine.problem.left_out.get(self._agents[row]) or engine.evidence(row)
 
     def suspects(self) -> list[dict[str, Any]]:
         return [
@@ -159,7 +159,7 @@ class Reporter:
             self._telemetry.add(sample)
 
     def blank(self) -> None:
-        """Give the collector, which may have no data, the means to make a model of an iterate."""
+        """Give the collector what the finish found, and the means to make a model with no data."""
         if self._telemetry is None or (blank := self._core.engine.problem.blank) is None:
             return
         if len(text := blank.model_dump_json(exclude_none=True).encode()) <= wire.MAX_BLANK_BYTES:

@@ -16,8 +16,10 @@ from p2p_agent.graphs.ids import format_ids
 from p2p_agent.node.core import Core
 from p2p_agent.node.process import heartbeat
 from p2p_agent.node.reporter import Reporter
+from p2p_agent.problems.catalog import findings
 from p2p_agent.problems.model import consensus
-from p2p_agent.protocol.events import Outcome
+from p2p_agent.problems.standing import amended
+from p2p_agent.protocol.events import Event, Outcome
 from p2p_agent.settings.peers import Peers
 
 _BEAT_S = 0.5  # while a node scores its model, which may take minutes
@@ -68,6 +70,8 @@ def conclude(
     reporter.observe()
     if outcome == Outcome.DIVERGED:
         reporter.sample()
+    if outcome == Outcome.REFUSED:
+        reporter.notify(Event("refused", engine.agents, text))
     summary: dict[str, Any] = {
         "status": status,
         "outcome": str(outcome),
@@ -94,10 +98,14 @@ def conclude(
     with heartbeat(lambda: reporter.progress("closing", numbers, time.monotonic()), _BEAT_S):
         if (blank := engine.problem.blank) and ended_well and len(ended_well[0]):
             x, whose = consensus(*ended_well, summary["suspects"])
-            model = blank.fitted(x, origin := f"{whose} after {barrier.round:,} rounds")
+            origin = f"{blank.origin or whose} after {barrier.round:,} rounds"
+            model = blank.fitted(x, origin)
             summary["model"] = {"origin": origin, **engine.problem.scores(x, barrier.round)}
+    summary = amended(summary, model.reported() if model else {}, peers.algorithm.quarantines)
     if model is not None:
         reporter.blank()
+        for line in findings(summary):
+            reporter.log(line)
         if words := _in_words(summary["model"]):
             reporter.log(f"its model, {words}")
         own = summary["model"].get("training", {})
@@ -141,6 +149,9 @@ def _verdict(peers: Peers, core: Core, outcome: Outcome) -> tuple[str, int, str]
             who = peers.called(core.lost) if core.lost else "a node"
             text = f'stopped at round {t}: {who} fell silent, and on_silence is "stop"'
             return "interrupted", 1, f"{text}; go on with --resume"
+        case Outcome.REFUSED:
+            assert core.refusal is not None
+            return "failed", core.refusal.exit_code, str(core.refusal)
         case Outcome.MISMATCHED:
             return "failed", 2, next(link.disagreement for link in links if link.disagreement)
         case Outcome.UNMET:

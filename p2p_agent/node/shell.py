@@ -95,7 +95,8 @@ class Shell:
             if not barrier.started and not barrier.outcome and barrier.meeting.choice is not None:
                 self._begin(barrier.meeting.choice, now)
             if core.advance(now, self._slowly):
-                self._waited_s += now - barrier.waiting_since
+                if not self._ended:
+                    self._waited_s += now - barrier.waiting_since
                 if barrier.round >= self._next_sample:
                     self._sample()
                 unread |= barrier.round == self._rounds  # its next gather may be settled already
@@ -210,7 +211,9 @@ class Shell:
     def _sample(self) -> None:
         t = self._barrier.round
         if t == self._rounds:
-            self._ended = time.time()
+            self._ended = self._ended or time.time()
+            if not self._barrier.outcome:  # the finish may yet move the iterates
+                return
         if t == self._next_sample:  # else a leap has passed it
             self._reporter.sample()
         self._next_sample = self._peers.next_sample(t) + (t == self._rounds)
@@ -239,6 +242,8 @@ class Shell:
                 self._reporter.event(Event("checkpoint-failed", self._core.engine.agents, text))
 
     def _waiting_for(self) -> str:
+        if gather := self._core.gather:
+            return f"{self._peers.called(gather.waiting_for())}, in the finish"
         links = self._barrier.waiting_for()
         if not links:
             return ""

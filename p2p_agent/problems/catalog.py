@@ -9,15 +9,28 @@ from p2p_agent.errors import InputError
 from p2p_agent.files.schema import kinds
 from p2p_agent.files.text import read_text
 from p2p_agent.files.toml import validate
+from p2p_agent.problems.describe.kind import DescribeKind
 from p2p_agent.problems.field.kind import FieldKind
 from p2p_agent.problems.glm.kind import LinearKind
+from p2p_agent.problems.glm.study.kind import StudyKind
 from p2p_agent.problems.kind import Kind
 from p2p_agent.problems.model import FILE, Model
 from p2p_agent.problems.python import PythonKind
+from p2p_agent.problems.standing import missing_sites
 from p2p_agent.problems.synthetic.kind import QuadraticKind, SensingKind
 from p2p_agent.problems.torch.kind import TorchKind
 
-AnyProblem = SensingKind | FieldKind | QuadraticKind | LinearKind | TorchKind | PythonKind
+Study = StudyKind  # for those who write a topology for one
+AnyProblem = (
+    SensingKind
+    | FieldKind
+    | QuadraticKind
+    | LinearKind
+    | StudyKind
+    | DescribeKind
+    | TorchKind
+    | PythonKind
+)
 _ALL: tuple[type[Kind], ...] = get_args(AnyProblem)
 KINDS: Mapping[str, type[Kind]] = kinds(AnyProblem)
 
@@ -26,6 +39,11 @@ MAX_MODEL_BYTES = 2**30
 
 def recorded_map(folder: Path) -> dict[str, Any] | None:
     return next(filter(None, (kind.recorded_map(folder) for kind in _ALL)), None)
+
+
+def findings(summary: Mapping[str, Any]) -> list[str]:
+    """What is said first. Before all else, that is whose rows are missing."""
+    return missing_sites(summary) + [line for kind in _ALL for line in kind.findings(summary)]
 
 
 def remarks(summary: Mapping[str, Any]) -> list[str]:
@@ -53,7 +71,8 @@ def parse_model(text: str | bytes, source: Path) -> Model:
         raise InputError(f"{source}: not a run's {FILE}, or a damaged one") from None
     if version != 1:
         raise InputError(f"{source}: has format {version!r:.20}; this release reads 1")
-    if (model := KINDS.get(str(kind), Kind).model_class()) is None:
+    table: type[Kind] = kinds(AnyProblem, content).get(str(kind), Kind)
+    if (model := table.model_class()) is None:
         raise InputError(f"{source}: this release has no model of the kind {kind!r:.40}")
     return validate(model, content, source)
 

@@ -93,6 +93,7 @@ class Kind(Schema):
     forgeable: ClassVar[bool] = True  # or its messages
     comparable: ClassVar[bool] = True  # algorithms can be ranked by where they end
     short_gradients: ClassVar[bool] = False  # they take no memory to speak of
+    agreement_stages: ClassVar[int] = 1  # how often `profiles` and `agreed` take turns
     max_row_bytes: ClassVar[int] = 0  # for a collector that cannot know, if more than is usual
 
     start: Free[Annotated[str, after(_start_file)] | None] = None
@@ -204,6 +205,11 @@ class Kind(Schema):
         return None
 
     @staticmethod
+    def findings(summary: Mapping[str, Any]) -> list[str]:
+        """Lines for a person on what its model has `reported`. They come before all else."""
+        return []
+
+    @staticmethod
     def remarks(summary: Mapping[str, Any]) -> list[str]:
-        """Lines for a person on what its `Recorder` has added to a summary."""
+        """Lines for a person on what else it has added to a summary."""
         return []

@@ -13,6 +13,7 @@ from p2p_agent.errors import InputError
 from p2p_agent.files.atomic import replacing
 from p2p_agent.files.schema import Schema
 from p2p_agent.graphs.ids import name_agents
+from p2p_agent.problems.standing import Standing
 
 FILE = "model.json"
 
@@ -28,6 +29,7 @@ class Model(Schema):
     format: Literal[1] = 1
     kind: str
     origin: str = ""  # which iterate this is, in words
+    sites: list[Standing] | None = None  # whose rows are in it, if a finish has found that
 
     @abstractmethod
     def fitted(self, x: Floats, origin: str) -> Self:
@@ -44,6 +46,10 @@ class Model(Schema):
     def on_sheet(self, sheet: str) -> Self:
         """The same, reading this sheet of a workbook."""
         raise InputError(f"--sheet: a {self.kind} model reads a workbook of one sheet")
+
+    def reported(self) -> dict[str, Any]:
+        """The keys that `summary.json` gains."""
+        return {} if self.sites is None else {"sites": [site.model_dump() for site in self.sites]}
 
     def document(self) -> dict[str, Any]:
         return self.model_dump(exclude_none=True)

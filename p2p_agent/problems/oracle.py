@@ -1,7 +1,7 @@
 """What a kind offers a node: gradients for a block of agents, and the parts to follow them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Generator, Mapping, Sequence
+from collections.abc import Callable, Collection, Generator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from p2p_agent.algorithms.algorithm import Parts
@@ -65,6 +65,18 @@ Texts = Mapping[int, bytes]
 Conclusion = Generator[tuple[str, Texts], Texts, None]
 
 
+class Closing(NamedTuple):
+    """What the rounds have left of the hosted agents. A finish may change `x`, and name more."""
+
+    x: Floats
+    named: dict[int, str]  # the evidence against each suspect
+    all_rows: Callable[[], list[Any]]  # `Problem.all_rows`, as the agents' oracles have them
+    # Given points and the gradients of those rows, it makes them the ones that the oracles return.
+    deliver: Callable[[Floats, Floats], dict[int, str]]
+    algorithm: Descent
+    names: Mapping[int, str]
+
+
 class Problem(ABC):
     """With a `support`, iterates and gradients hold those coordinates alone; else all of them."""
 
@@ -103,6 +115,10 @@ class Problem(ABC):
         """On round t's rows: the outputs (agents, outputs, rows), and the labels (agents, rows)."""
         raise NotImplementedError("none of its parts asks for them")
 
+    def all_rows(self) -> list[Any]:
+        """For each agent, what its finish works on."""
+        raise NotImplementedError("it has no finish")
+
     def slopes(self, gradients: Floats) -> Floats:
         """The entries that are slopes of the loss, for their usual size."""
         return gradients if self.support is None else gradients[self.support.mask > 0]
@@ -138,7 +154,7 @@ class Problem(ABC):
         """Each hosted agent's share of the objective times the number of agents, unless all 1."""
         return None
 
-    def conclude(self, x: Floats) -> Conclusion:
+    def conclude(self, closing: Closing) -> Conclusion:
         """After the rounds: yield a new topic and each hosted agent's bytes, and get everyone's."""
         yield from ()
 

@@ -10,7 +10,7 @@ from p2p_agent.protocol import wire
 from p2p_agent.protocol.admission import Admission
 from p2p_agent.protocol.dispatch import Dispatch
 from p2p_agent.protocol.events import Event, Outcome
-from p2p_agent.protocol.gather import Gather, is_gathered
+from p2p_agent.protocol.gather import Gather, Gathered, is_gathered
 from p2p_agent.protocol.links import WINDOW, Feed, Link, eccentricity
 from p2p_agent.protocol.meeting import Meeting
 from p2p_agent.protocol.neighbors import Neighbors
@@ -20,7 +20,7 @@ from p2p_agent.protocol.wire import LABEL_BYTES, Arrival, OtherVersion, Piece, R
 ALONE_PATIENCE = 6  # silence timeouts for which an agent with no neighbor left waits for one
 _STALL_TICKS = 3
 # A node that ends in any other way just falls silent, as it may be started again.
-_SHARED_ENDINGS = (Outcome.FINISHED, Outcome.DIVERGED, Outcome.STOPPED)
+_SHARED_ENDINGS = (Outcome.FINISHED, Outcome.DIVERGED, Outcome.STOPPED, Outcome.REFUSED)
 
 
 class Barrier:
@@ -59,6 +59,7 @@ class Barrier:
         for link in self.links:
             link.row_bytes = len(link.receives) * neighbors.agent_bytes
         self._admission = Admission(neighbors, terms)
+        self.run = self._admission.run
         self._rounds, self._on_silence = peers.rounds, peers.network.on_silence
         self._dispatch = Dispatch(neighbors, self._admission.run, now)
         self.history = self._dispatch.history
@@ -168,7 +169,7 @@ class Barrier:
 
     def receive(self, station: int, messages: Iterable[Arrival], now: float) -> None:
         """Take in what reached one of our stations."""
-        admission, gathered = self._admission, []
+        admission, gathered = self._admission, list[Gathered]()
         for key, data in messages:
             link = admission.by_label.get((station, key, data[:LABEL_BYTES]))
             try:
@@ -177,7 +178,7 @@ class Barrier:
                     self._on_values(link, t, rows, now)
                     continue
                 if is_gathered(arrived := wire.decode(data)):
-                    gathered.append((key, data))
+                    gathered.append((key, arrived))
                     continue
                 link, message = admission.admit(station, key, arrived)
                 if isinstance(message, Piece):
@@ -195,7 +196,7 @@ class Barrier:
                 if link is not None:
                     self.trust.forfeit(link, f"its values are {rejected.reason}", now)
         for gather in self.gathers.values() if gathered else ():
-            gather.receive(station, gathered, now)
+            gather.take(station, gathered, now)
         self._limit_wait(now)
 
     def _on_values(self, link: Link, t: int, rows: Floats | Piece, now: float) -> None:

@@ -13,6 +13,7 @@ class Outcome(StrEnum):
     INTERRUPTED = "interrupted"
     ALONE = "alone"
     UNMET = "unmet"  # no neighbor ever answered
+    REFUSED = "refused"  # the finish found that no result could be trusted
     MISMATCHED = "mismatched"  # those that did run something else
 
 

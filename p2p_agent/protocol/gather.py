@@ -36,6 +36,7 @@ class Entry(NamedTuple):
 
 Listing = tuple[Entry, ...]
 """Which texts a node holds, in the order of their agents."""
+Gathered = tuple[str | None, Holdings | Piece]
 
 
 def max_text_bytes(sites: int) -> int:
@@ -50,7 +51,7 @@ def entry_of(agent: int, stamp: int, text: bytes) -> Entry:
 class _Neighbor:
     listing: Listing = ()
     depth: int = -1
-    answered_at: float = -math.inf
+    answer_at: float = -math.inf
     partial: dict[Entry, bytearray] = field(default_factory=dict)  # being fetched from it
 
 
@@ -64,6 +65,8 @@ class Gather:
     A node vouches for its listing once that is complete or the start-up time is over. `depth`
     says that all nodes within so many links have vouched for it too.
     """
+
+    _answer_pause_s = 0.005  # between answers to one neighbor, once it has settled
 
     def __init__(
         self, node: Neighbors, topic: str, texts: Mapping[Entry, bytes], now: float
@@ -100,13 +103,27 @@ class Gather:
         behind = (link for link, other in self._neighbors.items() if other.depth < self.depth)
         return lacking or {agent for link in behind for agent in link.receives}
 
-    def receive(self, station: int, messages: Iterable[Arrival], now: float) -> None:
-        """Messages of the rounds, and of other topics, are passed over."""
-        news = set()
+    def receive(
+        self, station: int, messages: Iterable[Arrival], now: float, others: Iterable["Gather"] = ()
+    ) -> None:
+        """Messages of the rounds are passed over, and those of any topic but the `others`'."""
+        gathered = []
         for key, data in messages:
             try:
-                if not is_gathered(message := wire.decode(data)):
-                    continue
+                if is_gathered(message := wire.decode(data)):
+                    gathered.append((key, message))
+            except Rejected as rejected:
+                self._node.dropped.add(rejected.reason, rejected.detail)
+        for gather in (*others, self):
+            gather.take(station, gathered, now)
+
+    def take(self, station: int, messages: Iterable[Gathered], now: float) -> None:
+        """As `receive`, for messages that have been parsed."""
+        news = set()
+        for key, message in messages:
+            if isinstance(message, Holdings) and message.topic != self._topic:
+                continue
+            try:
                 if message.run != self.run:
                     raise Rejected("wrong-run")
                 link = self._node.link_of(station, key, message.sender)
@@ -123,10 +140,8 @@ class Gather:
 
     def _on_holdings(self, link: Link, message: Holdings, now: float) -> bool:
         """Return whether the neighbor should hear from us at once."""
-        if message.topic != self._topic:
-            return False
         other, listing = self._neighbors[link], self._parse(message)
-        if self.settled and (message.depth == SETTLED or now - other.answered_at < 0.005):
+        if self.settled and (message.depth == SETTLED or now < other.answer_at):
             return False
         size = min(self._node.piece_bytes, wire.PIECE_BYTES // 2)
         for wanted, offset in _WANT.iter_unpack(message.wants):
@@ -134,7 +149,7 @@ class Gather:
             asked = islice(wire.split(first, self._texts.get(wanted, b""), size), 1)
             self._node.outbox += [([link], piece) for piece in asked]
         if self.settled:  # it is not yet where we are, so this is no sign of life there
-            other.answered_at = now
+            other.answer_at = now + self._answer_pause_s
             self._tell(link, now)
             return False
         news = self._node.hear(link, message.hears, now) or listing != other.listing
@@ -298,3 +313,39 @@ class Gather:
             wants=b"".join(_WANT.pack(entry.digest, len(start)) for entry, start in wants.items()),
         )
         self._node.outbox.append(([link], wire.encode(message)))
+
+
+class LateGather(Gather):
+    """One that follows the rounds, among nodes that do not lie.
+
+    The barrier knows who is alive by then, so it needs no deadline. A node vouches at once, and
+    waits for a neighbor as the rounds do: for as long as that shows that it is alive.
+    """
+
+    _answer_pause_s = 0.0
+
+    def __init__(
+        self, node: Neighbors, topic: str, texts: Mapping[Entry, bytes], now: float, run: int
+    ) -> None:
+        super().__init__(node, topic, texts, now)
+        self.run, self._due, self._last_call = run, -math.inf, math.inf
+        self._went_without = False  # others may have settled on a part, on our word
+
+    def _may_speak_for(self, link: Link, agent: int, now: float) -> bool:
+        """What we said before we were started again is as good as what we say now."""
+        return agent in self._agents or super()._may_speak_for(link, agent, now)
+
+    def _is_awaited(self, link: Link, now: float) -> bool:
+        has_more_to_say = not link.ended or self._neighbors[link].depth == SETTLED
+        return has_more_to_say and not self._node.is_silent(link, now)
+
+    def _deepen(self, now: float) -> None:
+        if len(self.listing) == len(self._all) and not self._went_without:
+            self.depth = SETTLED
+        else:
+            super()._deepen(now)
+            self._went_without |= self.depth > 0
+
+    def _outcome_elsewhere(self, now: float) -> Listing:
+        settled = (link for link, other in self._neighbors.items() if other.depth == SETTLED)
+        return next((self._neighbors[x].listing for x in settled if self._is_awaited(x, now)), ())

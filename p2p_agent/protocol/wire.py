@@ -21,7 +21,7 @@ VERSION = 3
 LABEL_BYTES = 24
 HEADER_BYTES = LABEL_BYTES + 8  # with the round
 MAX_TEXT = 4096
-MAX_BLANK_BYTES = 8 * 2**20
+MAX_BLANK_BYTES = 15 * 2**20
 
 Raw = bytes | memoryview
 Arrival = tuple[str | None, bytes]
@@ -124,7 +124,7 @@ class Notice(NamedTuple):
 
 
 class Blank(NamedTuple):
-    """To the collector, at the end: a `model.json` with no parameters."""
+    """To the collector, at the end: a `model.json` with no parameters, but what a finish found."""
 
     run: int
     agents: bytes

@@ -12,6 +12,7 @@ BEFORE: dict[str, Any] = {
     "problem.weighting": "equal",
     "problem.sparse": False,
     "problem.cell_rules": 1,
+    "problem.finish": "never",
     "algorithm.sites": "alike",
 }
 """For each such key, the value that gives the earlier behaviour."""

@@ -2,7 +2,6 @@
 
 import sys
 from pathlib import Path
-from types import SimpleNamespace
 
 import pytest
 
@@ -31,11 +30,11 @@ def test_all_nodes_come_to_the_same_sums(seed, forgers):
     found = {}
 
     def engine(settings, graph, agents):
-        def conclude(x):
+        def conclude(t, names):
             found[agents[0]] = yield from two_sums(agents)
 
         toy = Toy(settings, graph, agents)
-        toy.problem = SimpleNamespace(fingerprint=0, data=None, conclude=conclude)
+        toy.conclude = conclude
         return toy
 
     hops = [1, -1, 2, -2][: 2 + 2 * forgers]
@@ -61,7 +60,7 @@ from p2p_agent.__main__ import main
 from p2p_agent.problems.oracle import Problem
 from tests.protocol.test_concluding import two_sums
 
-def conclude(self, x):
+def conclude(self, closing):
     print("the sum is", (yield from two_sums(self.block.agents)))
 
 Problem.conclude = conclude

@@ -12,7 +12,7 @@ class Toy:
 
     dimension = width = 2
     recipe = ""
-    problem = SimpleNamespace(fingerprint=0, data=None, conclude=lambda x: (_ for _ in ()))
+    problem = SimpleNamespace(fingerprint=0, data=None)
 
     def __init__(self, settings, graph, agents):
         self.agents, self.faults, self._graph = agents, {}, graph
@@ -45,6 +45,9 @@ class Toy:
                 a, b = a + w * z[row][0], b + w * z[row][1]
             mixed.append((a, b))
         self.x[:] = mixed
+
+    def conclude(self, t, names):
+        yield from ()
 
     def snapshot(self):
         return {"values": self.x}

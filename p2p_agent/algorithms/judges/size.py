@@ -37,11 +37,19 @@ class Size(Judge):
     - at a site whose gradients are unbounded, twice its first.
     """
 
-    def __init__(self, setup: Setup, sites: bool = False, unbounded: bool = False) -> None:
+    def __init__(
+        self,
+        setup: Setup,
+        sites: bool = False,
+        unbounded: bool = False,
+        weights: Floats | None = None,
+    ) -> None:
         """Honest `sites` show all signs but the first, as the model comes to favor the others.
 
-        If their gradients are `unbounded`, they come in all sizes, and only growth counts.
+        If their gradients are `unbounded`, they come in all sizes, and only growth counts. A few
+        rows do not average out, so a site's limit grows as its share of the `weights` shrinks.
         """
+        self._room = 1.0 if weights is None else 1 / np.clip(weights, 1e-9, 1)
         state, votes, self._excuses = setup.state, setup.votes, sites and unbounded
         self._votes, self._heeded = votes, 1 if sites else len(_SIGNS)
         votes.declare(["length", "loud around"], bounds=["1 / length"])
@@ -83,7 +91,7 @@ class Size(Judge):
         size, typical, peak, signs = self._size, self._typical, self._peak, self._signs
         np.maximum(peak, typical, out=peak)
         limit = np.maximum(np.maximum(_FAR * typical, _BEYOND * gamma), _ROUNDING * peak)
-        loud: Bools = ~(size <= np.maximum(limit, self._excused))
+        loud: Bools = ~(size <= np.maximum(limit * self._room, self._excused))
         place = norms(x)
         if loud.any():
             change = norms(m - self._previous)

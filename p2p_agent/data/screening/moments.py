@@ -38,6 +38,12 @@ def measure(rows: Rows, settings: DataSettings, task: Task) -> Floats:
     )
 
 
+def of_column(values: Floats) -> Floats:
+    """The `Moments` of some numbers."""
+    evenly = values[:: -(-max(1, len(values)) // SAMPLE_ROWS)]
+    return _joined(_of_lines(values[None]), _of_lines(_logs(evenly[None])))[:, 0]
+
+
 def _of_columns(values: NDArray[Any] | csr_array, rows: Rows, gaps_are_zero: bool) -> Floats:
     count, width = len(rows.kept), values.shape[1]
     evenly = np.linspace(0, count, min(count, SAMPLE_ROWS), endpoint=False).astype(np.int64)
@@ -54,6 +60,10 @@ def _of_columns(values: NDArray[Any] | csr_array, rows: Rows, gaps_are_zero: boo
             block = np.ascontiguousarray(values[rows.kept, part].T, np.float64)
             linear[:, part] = _of_lines(np.nan_to_num(block) if gaps_are_zero else block)
             logs[:, part] = _of_lines(_logs(np.ascontiguousarray(block[:, evenly])))
+    return _joined(linear, logs)
+
+
+def _joined(linear: Floats, logs: Floats) -> Floats:
     logs[2] = np.sqrt(logs[2] / np.maximum(logs[0] - 1, 1))
     return np.vstack([linear, logs])
 

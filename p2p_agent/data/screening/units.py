@@ -17,6 +17,7 @@ MAX_COLUMNS = 20_000  # sites with more are not compared
 _LEAST_RATIO = math.log(7)  # centimetres for millimetres, with room for a true difference
 _CLEAR_RATIO = math.log(50)  # enough where the values overlap, or the sites are split evenly
 _LEAST_REACH = 20
+_REMEDY = '; if they are right, set outliers = "keep"'
 
 
 class Verdict(NamedTuple):
@@ -38,7 +39,8 @@ def judge(
     out = np.zeros(len(rows), bool)
     for _ in range(2):  # a site that is wrong throughout has no say about the others
         with np.errstate(all="ignore"):
-            ratios[~out], split[~out] = _ratios(Moments(*(m[~out] for m in moments)), rows[~out])
+            rest = Moments(*(m[~out] for m in moments))
+            ratios[~out], _, split[~out] = _ratios(rest, rows[~out])
         wrong = ratios != 1
         out = wrong[:, -1] | (2 * wrong.sum(axis=1) > compared.sum(axis=1))
         if out.all() or not out.any():
@@ -60,16 +62,37 @@ def judge(
             [names[at] for at in columns], ratios[site, columns], all(split[site, columns])
         )
         if out[site]:
-            verdicts[site] = Verdict(f"{text}, so its rows are left out", None)
+            verdicts[site] = Verdict(f"{text}, so its rows are left out{_REMEDY}", None)
         else:
             fill = {at: 0.0 if slips[site, at] else float(means[at]) for at in columns}
             stand_in = "0, its usual value," if all(slips[site, columns]) else "the others' mean"
-            verdicts[site] = Verdict(f"{text}, so {stand_in} stands in for them", fill)
+            verdicts[site] = Verdict(f"{text}, so {stand_in} stands in for them{_REMEDY}", fill)
     return verdicts
 
 
-def _ratios(moments: Moments, rows: Ints) -> tuple[Floats, Bools]:
-    """By how much each site's column is off, or 1; and the columns that split the sites evenly."""
+class Finding(NamedTuple):
+    evidence: str
+    clear: bool  # a whole column is off, by more than any true difference is likely to be
+
+
+def compare(table: Floats, rows: Ints, names: Sequence[str]) -> dict[int, Finding]:
+    """As `judge`, for those who change no cell."""
+    with np.errstate(all="ignore"):
+        ratios, whole, split = _ratios(Moments(*table.transpose(1, 0, 2)), rows)
+        clear = whole & (np.abs(np.log(ratios)) > _CLEAR_RATIO)
+    found = {}
+    for site in np.flatnonzero((ratios != 1).any(axis=1)).tolist():
+        at = np.flatnonzero(clear[site] if clear[site].any() else ratios[site] != 1)
+        text = _evidence([names[i] for i in at.tolist()], ratios[site, at], all(split[site, at]))
+        found[site] = Finding(text, bool(clear[site].any()))
+    return found
+
+
+def _ratios(moments: Moments, rows: Ints) -> tuple[Floats, Bools, Bools]:
+    """By how much each site's column is off, or 1.
+
+    Also where that holds for all its cells, and the columns that split the sites evenly.
+    """
     known = moments.nonzero > 0
     usual = _middle_site(moments.level, known, rows)
     level, nonzero = _at(moments.level, usual), np.maximum(_at(moments.nonzero, usual), 1)
@@ -98,7 +121,8 @@ def _ratios(moments: Moments, rows: Ints) -> tuple[Floats, Bools]:
     typical = np.maximum(_median(reach, rest), np.exp(level) / 3)
     bound = np.maximum(_LEAST_REACH * typical * np.exp(3 * spread), np.exp(level + least))
     wide = rest & (reach > bound)
-    return np.where(off, np.exp(shift), np.where(wide, reach / typical, 1)), split & off.any(axis=0)
+    ratios = np.where(off, np.exp(shift), np.where(wide, reach / typical, 1))
+    return ratios, off, np.broadcast_to(split & off.any(axis=0), off.shape)
 
 
 def _middle_site(values: Floats, among: Bools, rows: Ints | None = None) -> Ints:

@@ -6,8 +6,9 @@ from functools import partial
 from pydantic import ValidationError
 
 from p2p_agent.data.prepare.selection import read_training
+from p2p_agent.data.rows import fold, fold_value
 from p2p_agent.data.settings import DataSettings, S, Task
-from p2p_agent.data.sites import pooling
+from p2p_agent.data.sites import differences, pooling
 from p2p_agent.data.sites.profile import Profile, describe
 from p2p_agent.data.sources import sources_of
 from p2p_agent.errors import InputError
@@ -66,6 +67,12 @@ def join(
             + " or told the sites different things," * bool(forgers)
             + " and counts as a site of the usual size"
         )
+    warnings += differences.unshared(
+        {
+            called([a]): {fold(name): [*map(fold_value, own)] for name, own in p.categories.items()}
+            for a, p in fitting.items()
+        }
+    )
 
     classes, pinned = pooling.pool(fitting, agents, settings, task, forgers)
     if task.classes > 0 and len(settings.classes or classes or ()) < 2:

@@ -18,9 +18,26 @@ class Family(ABC):
     task: ClassVar[Task]  # which labels it takes
     estimator: ClassVar[str]  # its counterpart in `sklearn.linear_model`
     curvatures: ClassVar[tuple[float, float]]  # the least and the most of `curvature`
+    bounds: ClassVar[tuple[float, float]] = (-math.inf, math.inf)  # of a label
+    title: ClassVar[str] = ""  # what a study calls it, if one can use it
+    ratio: ClassVar[str] = ""  # what the exponential of a coefficient is
 
-    def __init_subclass__(cls, name: str) -> None:
-        FAMILIES[name] = cls()
+    def __init_subclass__(cls, name: str = "") -> None:
+        if name:
+            FAMILIES[name] = cls()
+
+    @property
+    def binary(self) -> bool:
+        return self.bounds == (0, 1)
+
+    @property
+    def counts(self) -> bool:
+        return self.bounds == (0, math.inf)
+
+    @property
+    def free_variance(self) -> bool:
+        """Whether the noise is estimated, and does not follow from the mean."""
+        return self.bounds[0] == -math.inf
 
     @abstractmethod
     def loss(self, scores: Floats, labels: Floats) -> Floats:
@@ -38,9 +55,24 @@ class Family(ABC):
         """The first derivative."""
         return self.mean(scores) - labels
 
+    def hessian(self, features: Floats, scores: Floats) -> Floats:
+        """Of the summed loss of these rows (rows, features), by the weights row by row."""
+        weighted = features * np.sqrt(self.curvature(scores[0]))[:, None]
+        return np.asarray(weighted.T @ weighted)
+
     def link(self, mean: float) -> float:
-        """The score whose `mean` this is, where labels are numbers."""
+        """The score whose `mean` this is."""
         return mean
+
+    def level(self, scores: Floats, labels: Floats) -> float:
+        """About what to add to the scores to get the labels' mean, kept half a row off a bound."""
+        margin = 0.5 / (len(labels) + 1)
+        mean = np.clip(labels.mean(), self.bounds[0] + margin, self.bounds[1] - margin)
+        return self.link(float(mean)) - self.link(float(self.mean(scores).mean()))
+
+    def saturated(self, labels: Floats) -> float:
+        """The log-likelihood of a perfect fit, unless the variance is free."""
+        return 0.0
 
     def outputs(self, classes: int) -> int:
         return 1
@@ -64,6 +96,7 @@ class Family(ABC):
 
 class Logistic(Family, name="logistic"):
     task, estimator, curvatures = BINARY, "LogisticRegression", (0.0, 0.25)
+    bounds, title, ratio = (0, 1), "logistic", "odds ratio"
 
     def loss(self, scores: Floats, labels: Floats) -> Floats:
         return np.logaddexp(0, (1 - 2 * labels) * scores)
@@ -76,6 +109,9 @@ class Logistic(Family, name="logistic"):
 
     def curvature(self, scores: Floats) -> Floats:
         return (mean := self.mean(scores)) * (1 - mean)
+
+    def link(self, mean: float) -> float:
+        return math.log(max(mean, 1e-300)) - math.log(max(1 - mean, 1e-300))
 
 
 class Softmax(Family, name="softmax"):
@@ -93,6 +129,15 @@ class Softmax(Family, name="softmax"):
     def curvature(self, scores: Floats) -> Floats:
         return (mean := self.mean(scores)) * (1 - mean)
 
+    def hessian(self, features: Floats, scores: Floats) -> Floats:
+        weighted = self.mean(scores).T[:, :, None] * features[:, None]
+        flat, size = weighted.reshape(len(features), -1), features.shape[1]
+        hessian: Floats = -(flat.T @ flat)
+        for at in range(len(scores)):
+            own = slice(at * size, (at + 1) * size)
+            hessian[own, own] += weighted[:, at].T @ features
+        return hessian
+
     def outputs(self, classes: int) -> int:
         return classes
 
@@ -102,6 +147,7 @@ class Softmax(Family, name="softmax"):
 
 class LeastSquares(Family, name="least-squares"):
     task, estimator, curvatures = REGRESSION, "LinearRegression", (1.0, 1.0)
+    title = "gaussian"
 
     def loss(self, scores: Floats, labels: Floats) -> Floats:
         return 0.5 * (scores - labels) ** 2
@@ -117,7 +163,8 @@ class Poisson(Family, name="poisson"):
     """Counts, with a log link. Sites' rates may differ by any factor, so labels have no unit."""
 
     task, estimator = Task(0, least=0, has_unit=False), "PoissonRegressor"
-    curvatures = (0.0, math.inf)
+    curvatures = bounds = (0.0, math.inf)
+    title, ratio = "poisson", "rate ratio"
     _TOP = 100.0  # above this score the loss goes on along its tangent, and so cannot overflow
 
     def loss(self, scores: Floats, labels: Floats) -> Floats:
@@ -133,6 +180,11 @@ class Poisson(Family, name="poisson"):
 
     def link(self, mean: float) -> float:
         return math.log(max(mean, 1e-300))
+
+    def saturated(self, labels: Floats) -> float:
+        values, rows = np.unique(labels[labels > 0], return_counts=True)
+        factorials = np.array([math.lgamma(value + 1) for value in values])
+        return float(rows @ (values * np.log(values) - values - factorials))
 
 
 if TYPE_CHECKING:

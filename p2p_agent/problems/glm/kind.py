@@ -1,5 +1,8 @@
 """The `[problem]` table of a linear model."""
 
+from collections.abc import Mapping
+from typing import Any, Literal
+
 from p2p_agent.data.settings import Task
 from p2p_agent.graphs.distances import Graph
 from p2p_agent.problems.glm.families import FAMILIES, Name
@@ -13,6 +16,7 @@ from p2p_agent.problems.supervised.kind import RowsKind
 
 class LinearKind(RowsKind):
     kind: Name
+    finish: Literal["auto", "always", "never"] = "auto"
 
     @property
     def task(self) -> Task:
@@ -29,3 +33,12 @@ class LinearKind(RowsKind):
     @staticmethod
     def model_class() -> type[Model]:
         return LinearModel
+
+    @staticmethod
+    def remarks(summary: Mapping[str, Any]) -> list[str]:
+        if not (causes := (summary.get("model") or {}).get("unlike_estimates")):
+            return []
+        return [
+            f"The model is for prediction: with {' and '.join(causes)}, its coefficients are not"
+            " the pooled estimates. `p2p-orchestrator fit` gives those."
+        ]

@@ -26,6 +26,7 @@ _DERIVED = ("coefficients", "intercept")  # written for a reader, and worked out
 class LinearModel(Supervised):
     kind: Name
     weights: list[list[float]] = []  # the iterate: (outputs, prepared features)
+    shortfall: str | None = None  # why it is not the exact minimizer, if a finish tried for that
 
     @model_validator(mode="before")
     @classmethod
@@ -40,7 +41,9 @@ class LinearModel(Supervised):
             raise ValueError(f"classes: {count} do not fit a {self.kind} model")
         super().check()
         outputs, features = self.shape
-        if self.origin and [*map(len, self.weights)] != [features] * outputs:
+        if (self.weights or (self.origin and self.sites is None)) and [*map(len, self.weights)] != [
+            features
+        ] * outputs:
             raise ValueError(f"weights: should be {outputs} x {features} numbers")
 
     @property
@@ -92,6 +95,9 @@ class LinearModel(Supervised):
         return to_pipeline(
             self.preprocessing, self._matrix, self.classes, FAMILIES[self.kind].estimator
         )
+
+    def reported(self) -> dict[str, Any]:
+        return super().reported() | ({"advice": [self.shortfall]} if self.shortfall else {})
 
     def document(self) -> dict[str, Any]:
         named = self.weights and self.preprocessing.pinned.columns

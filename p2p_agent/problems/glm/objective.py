@@ -123,7 +123,11 @@ class PooledLoss(Objective):
         if not self.problem.settings.intercept and self._gain_of_intercept(x) > _CLOSE * loss:
             advice.append("the predictions are off on average; set intercept = true")
         measured_on = "training" if self._data.test_targets is None else "test"
-        return {"measured_on": measured_on, "converged": converged}, advice
+        settings = self.problem.settings
+        causes = {"a penalty": settings.regularization, "a holdout": settings.holdout}
+        unlike = [cause for cause, value in causes.items() if value and self._data.fitted.columns]
+        said = {"measured_on": measured_on, "converged": converged, "unlike_estimates": unlike}
+        return said, advice
 
     def _converged(self, loss: float, least: float) -> bool:
         """Whether the gap is small beside the least loss, and beside what there was to learn."""

@@ -10,6 +10,7 @@ from p2p_agent.algorithms.judges.slope import ConvexSlope
 from p2p_agent.algorithms.judges.suspects import Judge
 from p2p_agent.algorithms.schedules.automatic import Schedules, Tuner
 from p2p_agent.algorithms.schedules.staged import Pooling
+from p2p_agent.algorithms.settings import Descent
 from p2p_agent.algorithms.setup import Setup
 from p2p_agent.arrays import Floats, Ints, chunks
 from p2p_agent.data.dataset import Dataset
@@ -17,8 +18,10 @@ from p2p_agent.data.sparse import Features, SparseRows
 from p2p_agent.errors import InputError
 from p2p_agent.limits import MAX_BLOCK_ENTRIES, MAX_DIMENSION
 from p2p_agent.problems.glm.families import FAMILIES
+from p2p_agent.problems.glm.finish import Finish
 from p2p_agent.problems.glm.model import LinearModel
-from p2p_agent.problems.oracle import Block, Tampering
+from p2p_agent.problems.glm.site import Site
+from p2p_agent.problems.oracle import Block, Closing, Conclusion, Tampering
 from p2p_agent.problems.supervised.deviance import OfClasses, OfLevels
 from p2p_agent.problems.supervised.model import described
 from p2p_agent.problems.supervised.oracle import SURVEY_ROWS, OnRows
@@ -52,10 +55,12 @@ class Linear(OnRows):
         block.check_size(self.dimension)
         self.survey_rows = max(SURVEY_ROWS, min(settings.batch, 8 * SURVEY_ROWS))
         self._sample(Purpose.ORACLE, settings.batch)
+        self._found: dict[str, Any] = {}  # by the finish
 
     def judges(self, setup: Setup) -> list[Judge]:
         data, tunes = self.data, setup.settings.tunes
-        judges: list[Judge] = [Size(setup, tunes and bool(data.shards), not data.classes)]
+        weights = self.weights(setup.settings) if self._finishes(setup.settings) else None
+        judges: list[Judge] = [Size(setup, tunes and bool(data.shards), not data.classes, weights)]
         judges += [ConvexSlope(setup)] if tunes else []
         own = (data.shards[i] if data.shards else data.targets for i in self.block.agents)
         rows = np.array([*map(len, own)], float)
@@ -130,9 +135,31 @@ class Linear(OnRows):
         losses: Floats = each.mean(axis=1) + self.settings.regularization / 2 * np.vecdot(x, x)
         return losses
 
+    def _finishes(self, algorithm: Descent) -> bool:
+        """A sum cannot be defended against forgers, and those who ask for less get no more."""
+        automatic = all(one == "auto" for one in algorithm.schedules) and algorithm.quarantines
+        usual = automatic and algorithm.sites == "differ" and not algorithm.forgers
+        return usual and self.settings.finish != "never"
+
+    def all_rows(self) -> list[Site]:
+        data, (gain, shift, _) = self.data, self.tampering
+
+        def site(rows: Ints) -> Site:
+            labels = self._labels(rows)[:, 0]
+            return Site(self.family, data.features, labels, 0.0, rows, self.outputs, gain, shift)
+
+        if data.shards is None:
+            return [site(np.arange(len(data.targets)))] * len(self.block.agents)
+        return [site(data.shards[agent]) for agent in self.block.agents]
+
+    def conclude(self, closing: Closing) -> Conclusion:
+        if self._finishes(closing.algorithm):
+            self._found = yield from Finish(self, closing).run()
+
     @property
     def blank(self) -> LinearModel:
-        return LinearModel(kind=self.settings.kind, **described(self.settings, self.data))
+        fields = described(self.settings, self.data) | self._found
+        return LinearModel(kind=self.settings.kind, **fields)
 
     def scores(self, x: Floats, rounds: int) -> dict[str, Any]:
         data = self.data

@@ -1,8 +1,10 @@
 // The report: a table of runs, each with a switch, and their curves laid over each other.
+// A study's result comes first.
 
 import { byId, element, printable } from "./dom.js";
 import { fieldMap } from "./map.js";
 import { plot, stroke } from "./plot.js";
+import { studyCards } from "./study.js";
 import { capital, count, number, ranges } from "./words.js";
 
 const { runs, titles, linear } = JSON.parse(byId("data").textContent);
@@ -39,6 +41,8 @@ for (const { field, label } of runs.filter((run) => run.field)) {
   byId("charts").before(card);
   fieldMap(card, runs.length > 1 ? `Field of ${label}` : "Field")(field);
 }
+
+for (const run of runs.filter(({ study }) => study)) byId("studies").append(...studyCards(run));
 
 function draw() {
   const across = byId("across").value;

@@ -1,0 +1,1 @@
+"""Studies beside statsmodels and lifelines: `python -m benchmarks.studies`."""

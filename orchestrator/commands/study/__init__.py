@@ -1,0 +1,1 @@
+"""The commands that take a table, and need no topology file."""

@@ -1,0 +1,127 @@
+"""From a table and a question to a topology, and its run."""
+
+import shutil
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from orchestrator import inputs
+from orchestrator.folder import Result, check_unused, new_folder
+from orchestrator.monitor.following import following
+from orchestrator.runs import starting
+from orchestrator.topology.file import read_topology
+from orchestrator.topology.graphs import graph_for
+from p2p_agent import input_warnings
+from p2p_agent.errors import InputError, RunError
+from p2p_agent.files.atomic import replacing
+from p2p_agent.files.toml import validate
+from p2p_agent.machine import cores
+from p2p_agent.problems.catalog import Study
+from p2p_agent.quoting import suggest
+
+ROUNDS = 150  # enough for a model to try the sites by; the table does not depend on it
+FAMILIES = Study.kinds_by_title
+
+
+class Request(NamedTuple):
+    data: Any
+    site: str
+    out: Path | None
+    nodes: int | None
+    changes: Mapping[str, Any]
+
+
+def progress(folder: Path) -> AbstractContextManager[object]:
+    return following(folder, None, own_run=True)
+
+
+def fit(
+    asked: Request, setting: starting.Setting, formula: str, family: str | None, **options: bool
+) -> Result:
+    if family is not None and family not in FAMILIES:
+        raise InputError(f"unknown family {family!r:.60}; {suggest(str(family), FAMILIES)}")
+    problem: dict[str, Any] = {
+        "kind": FAMILIES[family or "logistic"],
+        "formula": formula,
+        **options,
+    }
+    columns = validate(Study, problem, Path("fit")).columns  # a bad formula need not wait for rows
+    if hasattr(frame := asked.data, "select_dtypes"):
+        problem["levels"] = _levels(frame, columns)
+        if {*columns, asked.site} <= {*frame.columns}:  # the run folder keeps a copy
+            asked = asked._replace(data=frame[[*dict.fromkeys([*columns, asked.site])]])
+    draft = {"name": "fit", "rounds": ROUNDS, "problem": problem}
+    result = _run(asked, setting, draft, lambda own: {} if family else {"kind": own.likely_kind()})
+    if (result.folder / "coefficients.csv").exists():
+        from orchestrator.monitor.reading.overlay import read_runs
+        from orchestrator.monitor.report import report
+
+        with replacing(result.folder / "report.html") as file:
+            file.write(report(read_runs([result.folder])).encode())
+    return result
+
+
+def describe(asked: Request, setting: starting.Setting, by: str | None) -> Result:
+    idle = {"rounds": 1, "algorithm": {"kind": "dsgd", "step": 1}}
+    return _run(
+        asked, setting, {"name": "describe", "problem": {"kind": "describe", "by": by}, **idle}
+    )
+
+
+def finished(result: Result) -> Result:
+    if not result.summary.get("model"):
+        why = result.summary.get("reason", f"the run's status is {result.status}")
+        raise RunError(f"there is no table: {why}; see {result.folder}")
+    return result
+
+
+def _levels(frame: Any, columns: Any) -> dict[str, list[Any]]:
+    """The order of pandas' categories says which is the reference, as it does for statsmodels."""
+    categorical = frame.select_dtypes("category")
+    own = {
+        name: categorical[name].cat.remove_unused_categories()
+        for name in columns
+        if name in categorical
+    }
+    return {
+        name: [
+            word if isinstance(word, str | int | float) else str(word)
+            for word in cells.cat.categories.tolist()
+        ]
+        for name, cells in own.items()
+    }
+
+
+def _run(
+    asked: Request,
+    setting: starting.Setting,
+    draft: dict[str, Any],
+    settle: Callable[[Any], dict[str, Any]] = lambda _: {},
+) -> Result:
+    """`settle` gives further keys of the problem, once its table can be read.
+
+    A question that has no answer leaves no folder, so that the corrected one can take it.
+    """
+    if asked.out is not None:
+        check_unused(asked.out)
+    ours = asked.out is None or not asked.out.exists()
+    data = Path(asked.data) if isinstance(asked.data, str) else asked.data
+    where = {"data": data, "partition": "column", "partition_column": asked.site}
+    draft = draft | {"graph": graph_for(1), "problem": draft["problem"] | where}
+    with inputs.written(draft, asked.changes, asked.out) as (source, changes, out):
+        assert isinstance(source, dict)
+        with input_warnings.held_back():  # starting says them
+            own = {key: value for key, value in changes.items() if key.startswith("problem")}
+            problem: Any = read_topology(source, own).problem
+        sites = len(problem.site_values())
+        source |= {"graph": graph_for(sites), "problem": source["problem"] | settle(problem)}
+        folder, nodes = out or new_folder(draft["name"]), asked.nodes
+        try:
+            return starting.start(
+                source, changes, folder, min(sites, cores()) if nodes is None else nodes, setting
+            )
+        except InputError:
+            if ours:
+                shutil.rmtree(folder, ignore_errors=True)
+            raise

@@ -1,0 +1,1 @@
+"""A paper's first table: counts, gaps, means and shares over all sites."""

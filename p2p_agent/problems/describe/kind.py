@@ -1,0 +1,70 @@
+"""The `[problem]` table of a description. It learns nothing, and all its work is in the finish."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar, Literal
+
+from p2p_agent.algorithms.settings import Descent
+from p2p_agent.arrays import Floats
+from p2p_agent.data.cache import Prepared
+from p2p_agent.problems.describe.model import Account, Description, in_words
+from p2p_agent.problems.model import Model
+from p2p_agent.problems.oracle import INTACT, Block, Closing, Conclusion, Problem, Tampering
+from p2p_agent.problems.sums import Sums
+from p2p_agent.problems.tables import TableKind
+
+
+class DescribeKind(TableKind):
+    tamperable: ClassVar[bool] = False
+
+    kind: Literal["describe"]
+    by: str | None = None
+
+    @property
+    def columns(self) -> None:
+        return None
+
+    def build(self, block: Block) -> Problem:
+        return Describing(self, block, INTACT)
+
+    @staticmethod
+    def model_class() -> type[Model]:
+        return Description
+
+    @staticmethod
+    def findings(summary: Mapping[str, Any]) -> list[str]:
+        return in_words(summary) if summary.get("description") else []
+
+
+class Describing(Problem):
+    dimension = 1
+
+    def __init__(self, settings: DescribeKind, block: Block, tampering: Tampering) -> None:
+        super().__init__(settings, block, tampering)
+
+        def prepare() -> Prepared:
+            from p2p_agent.problems.describe.accounts import account
+
+            parts = settings.parts(block).items()
+            own = {a: account(part, settings.by, settings.partition_column) for a, part in parts}
+            return Prepared({}, {"accounts": {str(a): one.model_dump() for a, one in own.items()}})
+
+        self._notes = settings.cached(block, prepare).notes
+        self._model: Description | None = None
+
+    def gradients(self, t: int, x: Floats, out: Floats) -> None:
+        out[:] = 0
+
+    def conclude(self, closing: Closing) -> Conclusion:
+        from p2p_agent.problems.describe.pooling import pooled
+
+        sums, accounts = Sums(self.block), self._notes["accounts"]
+        own = {agent: Account.model_validate(accounts[str(agent)]) for agent in self.block.agents}
+        told = yield from sums.persisting(lambda: sums.gather(Account, own))
+        self._model = pooled(told, self.block.graph, closing.names, self.settings.by)
+
+    def warnings(self, algorithm: Descent, names: Mapping[int, str]) -> list[str]:
+        return [*self._notes["warnings"]]
+
+    @property
+    def blank(self) -> Description | None:
+        return self._model

@@ -1,0 +1,139 @@
+"""The finish of a linear model with no formula: from the rounds' result to the exact minimizer."""
+
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from p2p_agent.arrays import Floats
+from p2p_agent.files.schema import Schema
+from p2p_agent.graphs.ids import name_agents
+from p2p_agent.problems.glm import newton
+from p2p_agent.problems.glm.site import Oracles, Point, Site
+from p2p_agent.problems.oracle import Closing
+from p2p_agent.problems.standing import Standing
+from p2p_agent.problems.sums import MAX_SITES, Asking, Sums, max_entries
+
+if TYPE_CHECKING:
+    from p2p_agent.problems.glm.oracle import Linear
+
+_HARM = 0.01  # of a site's loss
+_LEAST_LOSS = 0.5  # what a classifier's counts as, for that
+
+
+class Effect(Schema):
+    """What the exact minimizer would mean for one site."""
+
+    harmed: bool  # it fits the site's rows clearly worse than the rounds' result
+    at_odds: bool  # the rounds' result fits them worse than a blind guess
+
+
+def roll_call(
+    sums: Sums,
+    own: Mapping[int, Standing],
+    everyone: Mapping[int, object],
+    names: Mapping[int, str],
+) -> Asking[dict[int, Standing]]:
+    told = yield from sums.gather(Standing, own)
+    roll = {}
+    for agent in everyone:
+        standing = told.get(agent, Standing(agent=agent, state="absent"))
+        if agent in sums.faults and agent in told:
+            standing = standing.left_out(sums.faults[agent])
+        roll[agent] = standing.changed(agent=agent, site=names.get(agent))
+    return roll
+
+
+class Finish:
+    """Newton's steps are not clipped, and a site that nobody has named may still be poisoned.
+
+    So the minimizer is not taken if it harms most sites, for the sake of some that are at odds
+    with the rounds' result.
+    """
+
+    def __init__(self, problem: "Linear", closing: Closing) -> None:
+        self._problem, self._closing, agents = problem, closing, problem.block.agents
+        self._sums = Sums(problem.block)
+        self._oracles = Oracles(closing, agents, problem.settings.regularization)
+        weights = problem.weights(closing.algorithm)
+        self._weights = dict(
+            zip(agents, np.ones(len(agents)) if weights is None else weights, strict=True)
+        )
+
+    def run(self) -> Asking[dict[str, Any]]:
+        """Set the iterates, and return the fields that the model gains."""
+        if len(self._problem.block.graph) > MAX_SITES:
+            return {}
+        x, roll, found = yield from self._sums.persisting(self._attempt)
+        if x is not None:
+            self._closing.x[:] = x
+        for agent in self._oracles.sites:
+            if (evidence := roll[agent].evidence) and agent not in self._problem.left_out:
+                self._closing.named[agent] = evidence
+        return {"sites": [*roll.values()], **found}
+
+    def _attempt(self) -> Asking[tuple[Floats | None, dict[int, Standing], dict[str, str]]]:
+        problem, sums, size = self._problem, self._sums, self._problem.dimension
+        exact = size <= newton.MAX_DIMENSION
+        exact &= Point.entries(size) < max_entries(len(problem.block.graph))
+        own = {agent: self._standing(agent, exact) for agent in self._oracles.sites}
+        roll = yield from roll_call(sums, own, problem.block.graph, self._closing.names)
+        used = [agent for agent, standing in roll.items() if standing.state == "used"]
+        if not exact or not used:
+            return None, roll, {}
+
+        hosted = {agent: site for agent, site in self._oracles.sites.items() if agent in used}
+        iterates = dict(zip(self._oracles.sites, self._closing.x, strict=True))
+        parts = {agent: np.append(iterates[agent], self._weights[agent]) for agent in hosted}
+        total = yield from sums.total(size + 1, parts)
+        start, weight, losses = total[:-1] / len(used), total[-1], []
+
+        def evaluate(x: Floats) -> Asking[Point]:
+            points, faults = self._oracles.points(dict.fromkeys(hosted, x), tested=True)
+            parts = {a: points[a].flat() * (self._weights[a] / weight) for a in hosted}
+            point = Point.of((yield from sums.total(Point.entries(size), parts, faults)), size)
+            losses.append(point.loss)
+            return point
+
+        least = yield from newton.minimize(evaluate, start, lambda loss: loss + 1e-6 * losses[0])
+        whose = name_agents(used)
+        mean = {"origin": f"the mean of {whose}"}
+        if least.ending == "stuck":
+            return (
+                start,
+                roll,
+                mean | {"shortfall": "the finish has not converged, and is not used"},
+            )
+        effects = {a: self._effect(site, start, least.x) for a, site in hosted.items()}
+        told = yield from sums.gather(Effect, effects)
+        odd = [agent for agent, effect in told.items() if effect.at_odds and not effect.harmed]
+        most = 2 * sum(effect.harmed for effect in told.values()) > len(told)
+        if odd and most and problem.settings.finish != "always":
+            shortfall = (
+                f"the exact minimizer would serve {name_agents(odd, self._closing.names)} at most "
+                "other sites' cost, so the model is that of the rounds, which hold such a site "
+                'back. If its rows are right, set finish = "always" in [problem]'
+            )
+            return start, roll, mean | {"shortfall": shortfall}
+        return least.x, roll, {"origin": f"the exact minimizer for {whose}"}
+
+    def _standing(self, agent: int, exact: bool) -> Standing:
+        problem, site = self._problem, self._oracles.sites[agent]
+        read = sum(tally.read for tally in problem.data.tallies if tally.agent == agent)
+        standing = Standing(agent=agent, read=read or len(site), used=len(site))
+        evidence = problem.left_out.get(agent) or self._closing.named.get(agent)
+        if exact and not evidence:
+            evidence = site.impossible(-1 if problem.settings.intercept else None)
+        if evidence:
+            return standing.left_out(evidence)
+        return standing if len(site) else standing.changed(state="no rows")
+
+    def _effect(self, site: Site, start: Floats, least: Floats) -> Effect:
+        before, after = (site.loss(site.scores(x)) / len(site) for x in (start, least))
+        if classes := len(self._problem.data.classes):
+            blind, scale = math.log(classes), max(before, _LEAST_LOSS)
+        else:
+            guess = site.family.link(float(site.labels.mean()))
+            blind, scale = site.loss(np.full((1, len(site)), guess)) / len(site), before
+        return Effect(harmed=bool(after - before > _HARM * scale), at_odds=bool(before > blind))

@@ -1,0 +1,232 @@
+"""A study's finish: try the sites, fit those that pass, and work out what the table needs."""
+
+from collections.abc import Collection, Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from p2p_agent.arrays import Floats
+from p2p_agent.files.schema import Schema
+from p2p_agent.problems.glm.finish import roll_call
+from p2p_agent.problems.glm.site import Oracles
+from p2p_agent.problems.glm.study import inference, trial
+from p2p_agent.problems.glm.study.fitting import Fit, Layout, NoTable, fit, terms_in_words
+from p2p_agent.problems.glm.study.model import Findings, StudyModel
+from p2p_agent.problems.oracle import Closing
+from p2p_agent.problems.standing import Rows, Standing
+from p2p_agent.problems.sums import Asking, Sums
+
+if TYPE_CHECKING:
+    from p2p_agent.problems.glm.study.oracle import Study
+
+_EVENTS_A_TERM = 10
+
+
+class Outcomes(Schema):
+    """What a site says of its outcome, for the checks before a fit."""
+
+    value: str  # of the partition column
+    rows: Rows
+    events: Rows
+    uniform: bool  # all lie at one end of their range, so its own intercept would be infinite
+
+
+class Verdict(Schema):
+    evidence: str
+
+
+class Finish:
+    def __init__(self, study: "Study", closing: Closing) -> None:
+        self._study, self._closing, self._sums = study, closing, Sums(study.block)
+        self._oracles, algorithm = Oracles(closing, study.block.agents), closing.algorithm
+        self._defends = algorithm.clips and getattr(algorithm, "quarantine", None) is not False
+        self._outcomes: Mapping[int, Outcomes] = {}
+
+    def run(self) -> Asking[StudyModel]:
+        model, x = yield from self._sums.persisting(self._attempt)
+        self._closing.x[:] = x
+        for site in model.sites or ():
+            if site.evidence and site.agent in self._oracles.sites:
+                self._closing.named[site.agent] = site.evidence
+        return model
+
+    def _attempt(self) -> Asking[tuple[StudyModel, Floats]]:
+        study, sums, hosted = self._study, self._sums, self._oracles.sites
+        own = {agent: self._standing(agent) for agent in hosted}
+        roll = yield from roll_call(sums, own, study.block.graph, self._closing.names)
+        self._outcomes = yield from sums.gather(
+            Outcomes, {a: self._own_outcomes(a) for a in hosted}
+        )
+        sound = [agent for agent, standing in roll.items() if standing.state == "used"]
+
+        # The rounds' model cannot be steered, and the first fit is sharper. Each has a trial.
+        named, first = dict[int, str](), None
+        if self._defends and sound:
+            iterates = {a: x for a, x in zip(hosted, self._closing.x, strict=True) if a in sound}
+            x = (yield from sums.total(study.dimension, iterates)) / len(sound)
+            doubted = {*(yield from self._try(sound, x, False)), *study.agreed.clearly_off}
+            trusted = [agent for agent in sound if agent not in doubted]
+            try:
+                first = yield from self._fit(trusted)
+                x = self._typical(first)
+            except NoTable as error:
+                if trusted == sound:
+                    raise _explained(error, roll) from None
+            named = yield from self._try(sound, x, True)
+        roll |= {agent: roll[agent].left_out(evidence) for agent, evidence in named.items()}
+        used = [agent for agent in sound if agent not in named]
+        try:
+            final = first if first and used == trusted else (yield from self._fit(used))
+        except NoTable as error:
+            raise _explained(error, roll) from None
+        findings = yield from self._findings(final, used)
+        if out := [agent for agent, standing in roll.items() if standing.state == "left out"]:
+            findings = yield from self._with_all_sites(findings, sorted([*used, *out]))
+        model = StudyModel.of(study, [*roll.values()], findings, self._effects(final))
+        return model, final.x[: study.dimension]
+
+    def _standing(self, agent: int) -> Standing:
+        site, held = self._oracles.sites[agent], self._study.held[agent]
+        standing = Standing(agent=agent, read=held.read, used=len(site), dropped=held.dropped)
+        if not len(site):
+            return standing.changed(state="no rows")
+        evidence = self._defends and (
+            self._closing.named.get(agent) or site.impossible(0 if self._study.intercept else None)
+        )
+        return standing.left_out(evidence) if evidence else standing
+
+    def _own_outcomes(self, agent: int) -> Outcomes:
+        site = self._oracles.sites[agent]
+        return Outcomes(
+            value=self._study.held[agent].value or self._closing.names.get(agent, str(agent)),
+            rows=len(site),
+            events=0 if site.family.free_variance else round(min(np.abs(site.labels).sum(), 1e18)),
+            uniform=any((site.labels == bound).all() for bound in site.family.bounds),
+        )
+
+    def _try(self, agents: Collection[int], x: Floats, units: bool) -> Asking[dict[int, str]]:
+        """The evidence against each site that fails. Only an exact fit can judge `units`."""
+        study, agreed = self._study, self._study.agreed
+        sites = {agent: site for agent, site in self._oracles.sites.items() if agent in agents}
+        cases = {agent: trial.Case(site, x, agreed.noise) for agent, site in sites.items()}
+        parts = {a: case.part * (a not in agreed.clearly_off) for a, case in cases.items()}
+        total = yield from self._sums.total(trial.ENTRIES, parts)
+        verdicts: dict[int, Verdict] = {}
+        for agent, site in sites.items():
+            if agent not in agreed.clearly_off:
+                evidence = cases[agent].evidence(total)
+            elif units and trial.misfits(site, x, agreed.noise, study.settings.site_effects):
+                evidence = f"I{agreed.off_scale[str(agent)][1:]}, and their model misses its rows."
+            else:
+                evidence = cases[agent].evidence(total + cases[agent].part)
+            verdicts |= {agent: Verdict(evidence=evidence)} if evidence else {}
+        told = yield from self._sums.gather(Verdict, verdicts)
+        return {agent: told[agent].evidence for agent in agents if agent in told}
+
+    def _typical(self, found: Fit) -> Floats:
+        """The iterate of the median site."""
+        iterates = [found.x[found.layout.of(agent)] for agent in found.layout.agents]
+        return np.asarray(np.median(iterates, axis=0))
+
+    def _effect_term(self, agent: int) -> str:
+        column = self._study.settings.partition_column
+        named = isinstance(column, str) and self._study.settings.partition == "column"
+        name = column if named else "site"
+        quoted = name if str(name).replace(".", "_").isidentifier() else f"`{name}`"
+        return f"C({quoted})[T.{self._outcomes[agent].value}]"
+
+    def _counts(self, agents: Collection[int]) -> tuple[int, int]:
+        """Rows and events."""
+        told = [self._outcomes[agent] for agent in agents]
+        return sum(one.rows for one in told), sum(one.events for one in told)
+
+    def _scarcest(self, agents: Collection[int]) -> tuple[int, str]:
+        """The count that limits how many terms the rows can carry."""
+        (rows, events), family = self._counts(agents), self._study.family
+        counts = {"rows": rows} | ({} if family.free_variance else {"events": events})
+        if family.binary and self._study.settings.kind != "cox":
+            counts["rows with no event"] = rows - events
+        return min((count, noun) for noun, count in counts.items())
+
+    def _fit(self, agents: list[int], tested: bool = True) -> Asking[Fit]:
+        study, effects = self._study, {}
+        if not agents:
+            raise NoTable("no site is left to fit")
+        if study.settings.site_effects and study.intercept:
+            varied = [agent for agent in agents if not self._outcomes[agent].uniform]
+            agents, effects = varied, {agent: self._effect_term(agent) for agent in varied}
+        layout, (count, noun) = Layout(study, agents, effects), self._scarcest(agents)
+        if count <= study.dimension or self._counts(agents)[0] <= layout.size:
+            raise NoTable(
+                f"too few {noun}: {count:,} cannot carry {terms_in_words(layout.terms)}; remove"
+                " terms, or merge levels"
+            )
+        events = self._counts(agents)[1]
+        return (
+            yield from fit(
+                study, self._oracles, self._sums, layout, events, tested and self._defends
+            )
+        )
+
+    def _findings(self, found: Fit, used: list[int]) -> Asking[Findings]:
+        study, (rows, events) = self._study, self._counts(used)
+        spent = len(used) - len(found.layout.agents)  # on intercepts that are infinite
+        table, measures = yield from inference.infer(
+            study, self._oracles, self._sums, found, used, rows
+        )
+        influence = yield from inference.influence(study, self._sums, found, table)
+        warnings = [*study.agreed.warnings, *inference.doubts(study, measures)]
+        count, noun = self._scarcest(used)
+        if count < _EVENTS_A_TERM * (terms := study.dimension - study.intercept):
+            warnings.append(
+                f"{count:,} {noun} are few for {terms_in_words(study.agreed.columns[-terms:])};"
+                f" with under {_EVENTS_A_TERM} for each term, the intervals may be too narrow"
+            )
+        if spent:
+            uniform = [
+                self._effect_term(agent) for agent in used if agent not in found.layout.agents
+            ]
+            warnings.append(
+                f"{terms_in_words(uniform)}: the outcome never varies at such a site, so its effect"
+                " is infinite and is not listed, and its rows say nothing of the other terms"
+            )
+        classes = study.agreed.coding.classes
+        return Findings(
+            formula=study.settings.formula,
+            family=study.family.title,
+            ratio=study.family.ratio or None,
+            event=f"{study.outcome} = {classes[1]}" if classes else None,
+            robust=study.settings.robust,
+            n=rows,
+            events=None if study.family.free_variance else events,
+            aic=2 * (found.layout.size + spent - measures.log_likelihood),
+            table=table,
+            influence=influence,
+            warnings=warnings,
+            **dict(measures),
+        )
+
+    def _with_all_sites(self, findings: Findings, agents: list[int]) -> Asking[Findings]:
+        try:
+            found = yield from self._fit(agents, tested=False)
+        except NoTable as error:
+            return findings.changed(all_sites_failure=str(error))
+        rows = self._counts(agents)[0]
+        table, _ = yield from inference.infer(
+            self._study, self._oracles, self._sums, found, agents, rows
+        )
+        return findings.changed(all_sites=table)
+
+    def _effects(self, found: Fit) -> dict[str, str] | None:
+        """By a site's value, the term of its effect. The first site's is empty."""
+        terms = ["", *found.layout.terms[self._study.dimension :]]
+        values = [self._outcomes[agent].value for agent in found.layout.effects]
+        return dict(zip(values, terms, strict=False)) or None
+
+
+def _explained(error: NoTable, roll: Mapping[int, Standing]) -> NoTable:
+    """The rows that are missing may be the cause."""
+    lacking = [
+        f"{s.called} is {s.state}" for s in roll.values() if s.state in ("left out", "absent")
+    ]
+    return NoTable(f"no table: {error}" + f" ({terms_in_words(lacking)})" * bool(lacking))

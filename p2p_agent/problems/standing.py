@@ -1,0 +1,64 @@
+"""Whose rows are in a model, and why the others' are not."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+from p2p_agent.files.schema import AgentId, Schema
+from p2p_agent.graphs.ids import name_agents
+
+Rows = Annotated[int, Field(ge=0)]
+
+
+class Standing(Schema):
+    """One site's part in a finish. What an absent one holds is not known."""
+
+    agent: AgentId
+    site: str | None = None  # its name
+    state: Literal["used", "left out", "no rows", "absent"] = "used"
+    evidence: str | None = None  # against one that is left out
+    read: Rows = 0
+    used: Rows = 0
+    dropped: dict[str, Rows] = {}  # rows that a study cannot use, by the first column they lack
+
+    @property
+    def called(self) -> str:
+        return self.site or name_agents([self.agent])
+
+    def left_out(self, evidence: str) -> "Standing":
+        return self.changed(state="left out", evidence=evidence, used=0)
+
+
+def amended(
+    summary: Mapping[str, Any], reported: Mapping[str, Any], quarantines: bool
+) -> dict[str, Any]:
+    """A summary with what its model has `reported`. Rows in quarantine do not count as used."""
+    whole = {**summary, **reported}
+    for key in ("warnings", "advice"):
+        if key in reported:
+            whole[key] = [*dict.fromkeys([*summary.get(key, ()), *reported[key]])]
+    sites = whole.get("sites", ())
+    named = [site["agent"] for site in sites if site["state"] == "left out"]
+    whole["suspects"] = sorted({*summary["suspects"], *named})
+    out = {site["agent"] for site in sites if site["state"] != "used"}
+    out |= {*whole["suspects"]} if quarantines else set()
+    whole["rows"] = [
+        row | {"used": 0, "left_out": row["left_out"] + row["used"]} if row["agent"] in out else row
+        for row in whole.get("rows", ())
+    ]
+    return whole
+
+
+def missing_sites(summary: Mapping[str, Any]) -> list[str]:
+    """A line for each site whose rows are not in the model."""
+    lines = []
+    for site in map(Standing.model_validate, summary.get("sites", ())):
+        if site.state == "left out":
+            lines.append(f"Left out: {site.called}, with {site.read:,} rows. {site.evidence}")
+        elif site.state == "absent":
+            lines.append(f"Absent: {site.called} did not answer, so its rows are not in the model.")
+        elif site.state == "no rows":
+            causes = ", ".join(f"{n:,} lack {column}" for column, n in site.dropped.items())
+            lines.append(f"No usable rows: {site.called}" + f"; {causes}" * bool(causes) + ".")
+    return lines

@@ -1,0 +1,96 @@
+"""Exact sums over all sites, one after another, as a finish takes them.
+
+Every node gets the same answers, and decides its next question from those alone. So all go the same
+way with no leader, and a node that is started again catches up from the answers that others keep.
+"""
+
+import hashlib
+import zlib
+from collections.abc import Callable, Generator, Mapping
+from contextlib import suppress
+from typing import TypeVar
+
+import msgpack
+import numpy as np
+
+from p2p_agent.arrays import DOUBLE, Floats
+from p2p_agent.errors import RunError
+from p2p_agent.files.schema import Schema
+from p2p_agent.problems.oracle import Block, Texts
+
+MAX_SITES = 1000
+_MAX_EVIDENCE = 1000  # characters
+
+T = TypeVar("T")
+S = TypeVar("S", bound=Schema)
+Asking = Generator[tuple[str, Texts], Texts, T]
+"""Work that needs answers from all sites. Call it with `yield from`."""
+
+
+class Recount(Exception):
+    """A site has dropped out or owned to a fault, so earlier sums do not fit the later ones."""
+
+
+def max_entries(sites: int) -> int:
+    """The longest vector that so many can add up."""
+    return min(2**24, 2**28 // sites) // DOUBLE.itemsize - 1024
+
+
+class Sums:
+    """A site that misses one answer is absent from then on. That bounds the attempts."""
+
+    def __init__(self, block: Block) -> None:
+        self.present, self._hosted = [*block.graph], block.agents
+        self.faults: dict[int, str] = {}  # what sites have owned to
+        self._count, self._history = 0, b""
+
+    def persisting(self, attempt: Callable[[], Asking[T]]) -> Asking[T]:
+        while True:
+            with suppress(Recount):
+                return (yield from attempt())
+
+    def total(
+        self, size: int, parts: Mapping[int, Floats], faults: Mapping[int, str] = {}
+    ) -> Asking[Floats]:
+        """The sum, in id order, of the parts of those hosted agents that have one."""
+
+        def read(data: bytes) -> Floats:
+            raw = zlib.decompressobj().decompress(data, DOUBLE.itemsize * size)
+            return np.frombuffer(raw, DOUBLE, size)
+
+        own = {a: zlib.compress(part.astype(DOUBLE).tobytes(), 1) for a, part in parts.items()}
+        told = yield from self._ask(own, read, faults)
+        return sum(told.values(), np.zeros(size))
+
+    def gather(self, schema: type[S], own: Mapping[int, S]) -> Asking[dict[int, S]]:
+        """What each agent that has something to say has said."""
+        texts = {agent: note.model_dump_json().encode() for agent, note in own.items()}
+        return (yield from self._ask(texts, schema.model_validate_json, {}))
+
+    def _ask(
+        self, own: Texts, read: Callable[[bytes], T], faults: Mapping[int, str]
+    ) -> Asking[dict[int, T]]:
+        """An answer carries a digest of all before it. The sides of a partition differ in that."""
+        self._count += 1
+        said = {
+            a: msgpack.packb([self._history, faults.get(a, "")[:_MAX_EVIDENCE], own.get(a, b"")])
+            for a in self._hosted
+        }
+        told = yield f"finish {self._count}", said
+        before, answers, present = (self.present, {**self.faults}), dict[int, T](), []
+        for agent in self.present:
+            with suppress(ValueError, TypeError, LookupError, zlib.error):
+                history, fault, data = msgpack.unpackb(told[agent], max_array_len=3, max_map_len=0)
+                if history == self._history and isinstance(fault, str):
+                    answers |= {agent: read(data)} if data else {}
+                    self.faults |= {agent: fault} if fault else {}
+                    present.append(agent)
+        if not present:
+            raise RunError("cut off from the other sites in the finish; resume them all")
+        self.present, digest = present, hashlib.sha256(self._history)
+        for agent in present:
+            digest.update(agent.to_bytes(4) + told[agent])
+        self._history = digest.digest()[:16]
+        if before != (present, self.faults):
+            raise Recount
+        return answers
