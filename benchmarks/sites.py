@@ -23,7 +23,7 @@ from orchestrator.topology.network import Network, load_network
 from p2p_agent.arrays import Floats
 from p2p_agent.data.dataset import load
 from p2p_agent.data.settings import MULTICLASS, DataSettings
-from p2p_agent.node.engines import make_engine
+from p2p_agent.node.engines import conclude_alone, make_engine
 from p2p_agent.problems.glm.objective import PooledLoss
 
 Table = dict[str, Any]
@@ -84,6 +84,7 @@ class Case:
             for t in range(ROUNDS):
                 engine.step(t)
                 engine.mix()
+            conclude_alone(engine, ROUNDS, made.names)
         if not algorithm:
             readings = engine.readings()
             bad = np.isin(engine.agents, attack["agents"] if attack else faulty)

@@ -41,14 +41,15 @@ def topology(agents=4, rounds=200, **changes):
     } | changes
 
 
-def in_memory(network):
+def in_memory(network, finish=True):
     """The engine of all agents, after the network's rounds and finish with no sockets."""
     engine = make_engine(network.topology, network.graph, list(network.graph))
     with np.errstate(all="ignore"):
         for t in range(network.topology.rounds):
             engine.step(t)
             engine.mix()
-        conclude_alone(engine, network.topology.rounds, network.names)
+        if finish:
+            conclude_alone(engine, network.topology.rounds, network.names)
     return engine
 
 

@@ -19,7 +19,7 @@ GRAPH = {i: sorted(n) for i, n in sorted(nx.barabasi_albert_graph(30, 4, seed=1)
 
 def run(content):
     network = load_network(content, {})
-    return in_memory(network), Evaluator(network.topology, network.graph)
+    return in_memory(network, finish=False), Evaluator(network.topology, network.graph)
 
 
 @pytest.mark.parametrize("absent", [set(), {0, 5}])

@@ -35,7 +35,12 @@ Rows = Iterator[list[object]]
 PUBLIC = [
     ("mlmRev/Contraception", "district", "logistic", "use ~ age + I(age**2) + urban + livch"),
     ("mlmRev/Exam", "school", "gaussian", "normexam ~ standLRT * sex + intake"),
-    ("AER/NMES1988", "region", "poisson", "visits ~ health + chronic + gender + school + insurance"),
+    (
+        "AER/NMES1988",
+        "region",
+        "poisson",
+        "visits ~ health + chronic + gender + school + insurance",
+    ),
     ("AER/NMES1988", "region", "logistic", "I(hospital > 0) ~ health + chronic + age + adl"),
     ("mlmRev/Mmmec", "nation", "poisson", "deaths ~ uvb + offset(log(expected))"),
     ("mlmRev/Mmmec", "nation", "gaussian", "deaths ~ expected + uvb"),
@@ -71,7 +76,9 @@ def _compared(frame: Any, site: str, family: str, formula: str) -> list[object]:
         with tempfile.TemporaryDirectory() as folder:
             options: dict[str, Any] = {"site_effects": effects, "robust": robust}
             out = Path(folder, "run")
-            study = orchestrator.fit(formula, frame, site, family=family, out=out, quiet=True, **options)
+            study = orchestrator.fit(
+                formula, frame, site, family=family, out=out, quiet=True, **options
+            )
         theirs = pooled(frame, problem(family, formula, **options), site)
         cells.append("{:.0e}, {:.0e}".format(*distances(study.coefficients, theirs)))
         suspects += len(study.summary["suspects"])
@@ -117,7 +124,10 @@ def attacks(seed: int, runs: int = 12) -> Rows:
             for run in range(runs if kind in ATTACKS and kind != "label-flip" else 4 * runs):
                 rng, study = np.random.default_rng([seed, run]), problem(family)
                 sizes = rng.choice([100, 300, 1000]) * rng.uniform(0.5, 2, 10)
-                level, victims = rng.uniform(-3, 0), sorted(rng.choice(10, 2, replace=False).tolist())
+                level, victims = (
+                    rng.uniform(-3, 0),
+                    sorted(rng.choice(10, 2, replace=False).tolist()),
+                )
                 clean = hospitals(seed + run, sizes.astype(int).tolist(), level, 0.3 * (run % 2))
                 frame, table = _poisoned(clean, kind, family, victims)
                 model = simulated(frame, study, attacks=table, seed=run)
@@ -127,7 +137,9 @@ def attacks(seed: int, runs: int = 12) -> Rows:
                 if named(model) == victims:
                     worst = np.maximum(worst, distances(table_of(model.study.table), honest))
                 try:
-                    open_door = simulated(frame, study, attacks=table, algorithm={"quarantine": False})
+                    open_door = simulated(
+                        frame, study, attacks=table, algorithm={"quarantine": False}
+                    )
                     harms = distances(table_of(open_door.study.table), honest)[0] > 2
                 except InputError:  # it would leave no table at all
                     harms = True
@@ -139,13 +151,19 @@ def attacks(seed: int, runs: int = 12) -> Rows:
 def clean(seed: int, runs: int = 500) -> Rows:
     """Studies of 4 to 30 honest sites with 5 to 1,000 rows, of each family in turn."""
     yield ["sites also differ in", "studies", "name a site", "95% intervals that cover"]
-    for title, levels, slopes in [("patients", 0, 0), ("level", 0.7, 0), ("level and effects", 0.7, 0.3)]:
+    for title, levels, slopes in [
+        ("patients", 0, 0),
+        ("level", 0.7, 0),
+        ("level and effects", 0.7, 0.3),
+    ]:
         naming, covered = 0, list[bool]()
         for run in range(runs):
             rng = np.random.default_rng([seed, run])
             sizes = [200, *np.exp(rng.uniform(np.log(5), np.log(1000), rng.integers(3, 30)))]
             frame = hospitals(seed + run, [*map(int, sizes)], rng.uniform(-2.5, 0), levels, slopes)
-            model = simulated(frame, problem([*FORMULAS][run % 4], site_effects=bool(levels)), seed=run)
+            model = simulated(
+                frame, problem([*FORMULAS][run % 4], site_effects=bool(levels)), seed=run
+            )
             table, truth = table_of(model.study.table).loc[[*TRUTH]], pd.Series(TRUTH)
             covered += [*((table["conf_low"] < truth) & (truth < table["conf_high"]))]
             naming += bool(named(model))
@@ -176,19 +194,30 @@ def _measured(command: list[str], folder: str) -> tuple[float, float]:
 def speed(seed: int) -> Rows:
     """From a CSV to the table, with an empty cache: the median of three runs in turn."""
     yield ["table", "fit, s", "pandas and statsmodels, s", "ratio", "fit, MB", "theirs, MB"]
-    rng, program = np.random.default_rng(seed), str(Path(sys.executable).with_name("p2p-orchestrator"))
+    rng, program = (
+        np.random.default_rng(seed),
+        str(Path(sys.executable).with_name("p2p-orchestrator")),
+    )
     for rows, terms, sites in [(1_000_000, 20, 10), (2000, 6, 10), (2000, 6, 60)]:
         frame = pd.DataFrame(rng.normal(50, 10, (rows, terms)).round(2)).add_prefix("x")
         score = (frame - 50) @ rng.normal(0, 0.02, terms)
         formula = f"died ~ {' + '.join(frame.columns)}"
-        frame = frame.assign(died=1 * (rng.logistic(size=rows) < score - 1), site=rng.integers(sites, size=rows))
+        frame = frame.assign(
+            died=1 * (rng.logistic(size=rows) < score - 1), site=rng.integers(sites, size=rows)
+        )
         with tempfile.TemporaryDirectory() as folder:
             frame.to_csv(Path(folder, "rows.csv"), index=False)
             ours = [program, "fit", formula, "--data", "rows.csv", "--site", "site"]
             theirs = [sys.executable, "-c", _POOLED, formula, "rows.csv"]
             runs = [[_measured(command, folder) for command in (ours, theirs)] for _ in range(3)]
         (our_s, our_mb), (their_s, their_mb) = np.median(runs, axis=0)
-        figures = [f"{our_s:.1f}", f"{their_s:.1f}", f"{our_s / their_s:.2f}", round(our_mb), round(their_mb)]
+        figures = [
+            f"{our_s:.1f}",
+            f"{their_s:.1f}",
+            f"{our_s / their_s:.2f}",
+            round(our_mb),
+            round(their_mb),
+        ]
         yield [f"{rows:,} rows, {terms} terms, {sites} sites", *figures]
 
 
@@ -219,7 +248,13 @@ def late(seed: int, checkout: Path, rounds: int = 1000) -> Rows:
             starts.items(), [(2, "iid", True), (2, "dirichlet", False), (4, "dirichlet", True)]
         ):
             x, y = make_classification(
-                24_000, 12, n_informative=8, n_classes=classes, n_clusters_per_class=1, flip_y=0.1, random_state=seed
+                24_000,
+                12,
+                n_informative=8,
+                n_classes=classes,
+                n_clusters_per_class=1,
+                flip_y=0.1,
+                random_state=seed,
             )
             with tempfile.TemporaryDirectory() as folder:
                 np.savez(data := Path(folder, "rows.npz"), x=x[:4000], y=y[:4000])
@@ -242,7 +277,9 @@ def late(seed: int, checkout: Path, rounds: int = 1000) -> Rows:
         yield [f"{kind} {keys or ''}", *(f"{min(own):+.2f}" for own in gains.values())]
 
 
-SECTIONS: dict[str, Callable[..., Rows]] = {f.__name__: f for f in (tables, attacks, clean, speed, late)}
+SECTIONS: dict[str, Callable[..., Rows]] = {
+    f.__name__: f for f in (tables, attacks, clean, speed, late)
+}
 
 
 @click.command()

@@ -182,11 +182,9 @@ class Core:
             self.refusal = error
             return barrier.end(Outcome.REFUSED, now)
         texts = {entry_of(agent, 0, text): text for agent, text in own.items()}
-        self.gather = barrier.gathers[topic] = (
-            LateGather(barrier.neighbors, topic, texts, now, barrier.run)
-            if barrier.trust.believes
-            else Gather(barrier.neighbors, topic, texts, now)
-        )
+        kind = LateGather if barrier.trust.believes else Gather
+        topic = f"{topic} of {barrier.run:x}"  # a node whose settings differ has no say
+        self.gather = barrier.gathers[topic] = kind(barrier.neighbors, topic, texts, now)
         return self.gather.tick(now, 0)
 
     def _mix(self, arrivals: Sequence[Floats | None]) -> None:

@@ -115,9 +115,11 @@ class TableKind(FileSettings, Kind):
         hosted = block.agents if self.partition == "files" else None
         files = [*map(identity, sources_of(self, block.agents))]
         try:
-            return cache.cached([self.model_dump(), files, [*block.graph], hosted, *more], built)
+            entry = cache.cached([self.model_dump(), files, [*block.graph], hosted, *more], built)
         finally:
             _read.clear()
+        input_warnings.say(entry.notes["warnings"])
+        return entry
 
     def resolved(self, run: Run, graph: Graph, names: Mapping[int, str]) -> Resolved:
         if len(graph) > MAX_SITES:

@@ -325,19 +325,23 @@ class LateGather(Gather):
     _answer_pause_s = 0.0
 
     def __init__(
-        self, node: Neighbors, topic: str, texts: Mapping[Entry, bytes], now: float, run: int
+        self, node: Neighbors, topic: str, texts: Mapping[Entry, bytes], now: float
     ) -> None:
         super().__init__(node, topic, texts, now)
-        self.run, self._due, self._last_call = run, -math.inf, math.inf
+        self._due, self._last_call = -math.inf, math.inf
         self._went_without = False  # others may have settled on a part, on our word
+        self._ended_at: dict[Link, float] = {}
 
     def _may_speak_for(self, link: Link, agent: int, now: float) -> bool:
         """What we said before we were started again is as good as what we say now."""
         return agent in self._agents or super()._may_speak_for(link, agent, now)
 
     def _is_awaited(self, link: Link, now: float) -> bool:
-        has_more_to_say = not link.ended or self._neighbors[link].depth == SETTLED
-        return has_more_to_say and not self._node.is_silent(link, now)
+        """One that has ended still answers, unless it went another way and never had this topic."""
+        unheard = link.ended and self._neighbors[link].depth != SETTLED
+        if unheard and now > self._ended_at.setdefault(link, now) + self._silence_s:
+            return False
+        return not self._node.is_silent(link, now)
 
     def _deepen(self, now: float) -> None:
         if len(self.listing) == len(self._all) and not self._went_without:

@@ -40,7 +40,7 @@ def network(problem, attack=None, algorithm=None, rounds=600, graph=None):
 def run(*arguments, **changes):
     """The loss gap, who was ever named, and the engine."""
     made = network(*arguments, **changes)
-    engine = in_memory(made)
+    engine = in_memory(made, finish=False)
     metrics = Evaluator(made.topology, made.graph)(np.array(engine.agents), engine.x).metrics
     return metrics["gap_mean"], np.flatnonzero(engine.readings().get("since", [])).tolist(), engine
 
@@ -162,7 +162,7 @@ def test_a_poisoned_hub_does_not_make_its_leaves_fail_the_slope_test(tmp_path):
     attack = {"kind": "stealth", "agents": [0, 4, 8]}
     graph = {"kind": "star", "agents": 12}
     content = {"rounds": 60, "graph": graph, "problem": problem, "attacks": [attack]}
-    since = in_memory(load_network(content, {})).readings()["since"]
+    since = in_memory(load_network(content, {}), finish=False).readings()["since"]
     assert np.flatnonzero(since).tolist() == [0, 4, 8]
 
 

@@ -65,7 +65,9 @@ def test_the_class_balance_of_very_skewed_sites_is_discounted(tmp_path):
         "problem": problem | {"partition": "dirichlet", "concentration": 0.1},
         "attacks": [FLIP | {"agents": [2, 7, 11]}],
     }
-    ever = set(np.flatnonzero(in_memory(load_network(content, {})).readings()["since"]))
+    ever = set(
+        np.flatnonzero(in_memory(load_network(content, {}), finish=False).readings()["since"])
+    )
     assert {2, 7} <= ever <= {2, 7, 11}
 
 

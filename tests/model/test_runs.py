@@ -27,7 +27,8 @@ def test_a_run_and_its_nodes_leave_models_and_a_later_run_starts_from_one():
     first = orchestrator.run(learning("shops.csv", rounds=300), out="first", nodes=2)
     frame, said = shops(300), first.summary["model"]
     assert (first.model.predict(frame) == frame["open"]).mean() == pytest.approx(said["accuracy"])
-    assert said["accuracy"] > 0.9 and said["origin"] == "the mean of agents 0-2 after 300 rounds"
+    assert said["accuracy"] > 0.9
+    assert said["origin"] == "the exact minimizer for agents 0-2 after 300 rounds"
     assert "on the training rows" in describe(first) and "Warning" not in describe(first)
     own = orchestrator.load_model("first/nodes/agent-0")
     np.testing.assert_allclose(own.weights, first.model.weights, atol=1e-9)
@@ -41,7 +42,7 @@ def test_a_run_and_its_nodes_leave_models_and_a_later_run_starts_from_one():
 
 
 def test_a_run_that_has_not_converged_says_what_to_set():
-    content = learning("shops.csv", rounds=300, scaling="none", intercept=False)
+    content = learning("shops.csv", rounds=300, scaling="none", intercept=False, finish="never")
     result = orchestrator.run(content, nodes=1)
     assert result.summary["model"]["converged"] is False
     assert 'set scaling = "standard" and intercept = true' in describe(result)

@@ -55,7 +55,7 @@ def test_a_run_predicts_and_scores_as_scikit_learn_does(tmp_path):
 def test_counts_of_any_size_need_no_tuning(usual, attack, tmp_path):
     attacks = [{"kind": attack, "agents": [3]}] if attack else []
     frame, content = visits(tmp_path, usual, seed=1, attacks=attacks)
-    engine = in_memory(load_network(content, {}))
+    engine = in_memory(load_network(content, {}), finish=False)
     assert np.flatnonzero(engine.readings()["suspect"]).tolist() == [3] * len(attacks)
     honest = frame[frame["clinic"] != 3] if attack else frame
     means = engine.problem.blank.fitted(engine.x[0], "a test's iterate").predict(honest)

@@ -55,7 +55,7 @@ def test_all_nodes_come_to_the_same_sums(seed, forgers):
 
 NODE = f"""
 import sys
-sys.path.append({str(Path(__file__).parents[2])!r})
+sys.path.insert(0, {str(Path(__file__).parents[2])!r})
 from p2p_agent.__main__ import main
 from p2p_agent.problems.oracle import Problem
 from tests.protocol.test_concluding import two_sums

@@ -75,7 +75,9 @@ class ConvexSlope(Slope):
         up = np.nan_to_num(seen.m / length[:, None])
         drawn = np.random.default_rng(seen.t).standard_normal(x.shape[1]) / x.shape[1] ** 0.5
         across = drawn - np.vecdot(drawn, up)[:, None] * up
-        h = _NEAREST * np.maximum(norms(x), np.nan_to_num(loss / length, posinf=0))
+        size, to_zero = norms(x), np.nan_to_num(loss / length, posinf=0)
+        # A gradient that is only rounding would call for a move that drowns the loss in its own.
+        h = _NEAREST * np.clip(to_zero, size, np.maximum(size, 1) / _FARTHEST)
         rises = [seen.oracles.losses(x + h[:, None] * d) - seen.loss for d in (up, across, -across)]
         rounding, promise = _NEAREST * (_ROUNDING * loss + h * length), h * length
         falls = np.min(rises, axis=0) < -rounding

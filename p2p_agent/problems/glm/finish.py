@@ -122,7 +122,8 @@ class Finish:
         problem, site = self._problem, self._oracles.sites[agent]
         read = sum(tally.read for tally in problem.data.tallies if tally.agent == agent)
         standing = Standing(agent=agent, read=read or len(site), used=len(site))
-        evidence = problem.left_out.get(agent) or self._closing.named.get(agent)
+        flaw = problem.left_out.get(agent)
+        evidence = f"{flaw[0].upper()}{flaw[1:]}." if flaw else self._closing.named.get(agent)
         if exact and not evidence:
             evidence = site.impossible(-1 if problem.settings.intercept else None)
         if evidence:

@@ -10,6 +10,7 @@ from p2p_agent.files.schema import Schema
 from p2p_agent.problems.glm.finish import roll_call
 from p2p_agent.problems.glm.site import Oracles
 from p2p_agent.problems.glm.study import inference, trial
+from p2p_agent.problems.glm.study.columns.coding import Doubt
 from p2p_agent.problems.glm.study.fitting import Fit, Layout, NoTable, fit, terms_in_words
 from p2p_agent.problems.glm.study.model import Findings, StudyModel
 from p2p_agent.problems.oracle import Closing
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
     from p2p_agent.problems.glm.study.oracle import Study
 
 _EVENTS_A_TERM = 10
+_FEW = 10
 
 
 class Outcomes(Schema):
@@ -28,6 +30,7 @@ class Outcomes(Schema):
     value: str  # of the partition column
     rows: Rows
     events: Rows
+    patterns: Rows  # distinct rows of the formula's columns, up to one more than `_FEW`
     uniform: bool  # all lie at one end of their range, so its own intercept would be infinite
 
 
@@ -41,6 +44,7 @@ class Finish:
         self._oracles, algorithm = Oracles(closing, study.block.agents), closing.algorithm
         self._defends = algorithm.clips and getattr(algorithm, "quarantine", None) is not False
         self._outcomes: Mapping[int, Outcomes] = {}
+        self._doubts: Mapping[int, Doubt] = {}
 
     def run(self) -> Asking[StudyModel]:
         model, x = yield from self._sums.persisting(self._attempt)
@@ -57,6 +61,7 @@ class Finish:
         self._outcomes = yield from sums.gather(
             Outcomes, {a: self._own_outcomes(a) for a in hosted}
         )
+        self._doubts = self._doubted()
         sound = [agent for agent, standing in roll.items() if standing.state == "used"]
 
         # The rounds' model cannot be steered, and the first fit is sharper. Each has a trial.
@@ -64,7 +69,7 @@ class Finish:
         if self._defends and sound:
             iterates = {a: x for a, x in zip(hosted, self._closing.x, strict=True) if a in sound}
             x = (yield from sums.total(study.dimension, iterates)) / len(sound)
-            doubted = {*(yield from self._try(sound, x, False)), *study.agreed.clearly_off}
+            doubted = {*(yield from self._try(sound, x, False)), *self._doubts}
             trusted = [agent for agent in sound if agent not in doubted]
             try:
                 first = yield from self._fit(trusted)
@@ -97,31 +102,50 @@ class Finish:
 
     def _own_outcomes(self, agent: int) -> Outcomes:
         site = self._oracles.sites[agent]
+        direction = np.random.default_rng(0).standard_normal(self._study.dimension)
+        patterns = len(np.unique(site.effects(direction).round(9)))
         return Outcomes(
             value=self._study.held[agent].value or self._closing.names.get(agent, str(agent)),
             rows=len(site),
+            patterns=min(patterns, _FEW + 1),
             events=0 if site.family.free_variance else round(min(np.abs(site.labels).sum(), 1e18)),
             uniform=any((site.labels == bound).all() for bound in site.family.bounds),
         )
 
-    def _try(self, agents: Collection[int], x: Floats, units: bool) -> Asking[dict[int, str]]:
-        """The evidence against each site that fails. Only an exact fit can judge `units`."""
-        study, agreed = self._study, self._study.agreed
+    def _doubted(self) -> dict[int, Doubt]:
+        """The sites whose columns are implausible. That alone names nobody."""
+        told = {agent: one for agent, one in self._outcomes.items() if one.rows > _FEW}
+        varies = 2 * sum(one.patterns > _FEW for one in told.values()) > len(told)
+        stuck = Doubt(of="variation", evidence="No term varies in its rows")
+        alike = {agent: stuck for agent, one in told.items() if varies and one.patterns == 1}
+        return alike | {int(agent): doubt for agent, doubt in self._study.agreed.doubts.items()}
+
+    def _try(self, agents: Collection[int], x: Floats, exact: bool) -> Asking[dict[int, str]]:
+        """The evidence against each site that fails. Only an `exact` fit can settle a doubt."""
+        study, agreed, sums = self._study, self._study.agreed, self._sums
         sites = {agent: site for agent, site in self._oracles.sites.items() if agent in agents}
         cases = {agent: trial.Case(site, x, agreed.noise) for agent, site in sites.items()}
-        parts = {a: case.part * (a not in agreed.clearly_off) for a, case in cases.items()}
-        total = yield from self._sums.total(trial.ENTRIES, parts)
+        parts = {agent: case.part * (agent not in self._doubts) for agent, case in cases.items()}
+        total = yield from sums.total(trial.ENTRIES, parts)
+        factors = {agent: case.log_factor(total - parts[agent]) for agent, case in cases.items()}
+        parts = {agent: trial.support(factor) for agent, factor in factors.items()}
+        total = yield from sums.total(trial.SHARES, parts)
         verdicts: dict[int, Verdict] = {}
         for agent, site in sites.items():
-            if agent not in agreed.clearly_off:
-                evidence = cases[agent].evidence(total)
-            elif units and trial.misfits(site, x, agreed.noise, study.settings.site_effects):
-                evidence = f"I{agreed.off_scale[str(agent)][1:]}, and their model misses its rows."
-            else:
-                evidence = cases[agent].evidence(total + cases[agent].part)
+            evidence, doubt = (
+                cases[agent].evidence(factors[agent], total - parts[agent]),
+                self._doubts.get(agent),
+            )
+            if (
+                exact
+                and doubt
+                and trial.misfits(site, x, agreed.noise, study.settings.site_effects, doubt)
+            ):
+                evidence = f"{doubt.evidence}, and the other sites' model misses its rows."
             verdicts |= {agent: Verdict(evidence=evidence)} if evidence else {}
-        told = yield from self._sums.gather(Verdict, verdicts)
-        return {agent: told[agent].evidence for agent in agents if agent in told}
+        told = yield from sums.gather(Verdict, verdicts)
+        found = {agent: told[agent].evidence for agent in agents if agent in told}
+        return found if 2 * len(found) <= len(agents) else {}  # the majority says what is right
 
     def _typical(self, found: Fit) -> Floats:
         """The iterate of the median site."""

@@ -15,14 +15,20 @@ from p2p_agent.arrays import Floats
 from p2p_agent.problems.glm.cox import Stratum
 from p2p_agent.problems.glm.families import FAMILIES
 from p2p_agent.problems.glm.site import Site
+from p2p_agent.problems.glm.study.columns.coding import Doubt
 
-_ODDS = 100  # for the reversed outcome, at which a site is named
-_REVERSED = 0.1  # the share of such sites that the others' spread allows for
-_UNUSUAL, _WIDER = 0.05, 3.0  # so many honest sites lie so many times as far out
+_SHARES = np.array([0, 0.02, 0.05, 0.1, 0.2])  # of the sites that may be reversed
+_SHARE_PRIOR = np.array([0.6, 0.1, 0.1, 0.1, 0.1])
+_ALWAYS = 1000  # a Bayes factor that names a site, however many others there are
+_UNUSUAL, _WIDER = 0.02, 3.0  # so many honest sites lie so many times as far out
 _SLOPES_DIFFER = 0.3  # at least, as a share of the usual slope
 _LEVELS_DIFFER = 0.6  # at least, in log odds or in deviations of the outcome
+_ANYWHERE = 2.0  # the deviation of the level of reversed counts
+_SPREADS = 1.4 ** np.arange(20)  # times that; each is less likely in proportion
+# By how much the model must miss a doubted site: in those units, and in deviance. A large honest
+# site may have values on a scale of its own, but no honest one has all its rows alike.
+_MISFITS = {"unit": (1.0, 15.0), "variation": (0.0, 4.0)}
 _UNKNOWN = 1e12  # the variance of what a site's rows cannot tell
-_MISS, _MISFIT = 1.0, 15.0  # in the same units; and in deviance
 
 
 class Population(NamedTuple):
@@ -33,7 +39,7 @@ class Population(NamedTuple):
 
     @classmethod
     def of(cls, means: Floats, least: Floats | float) -> "Population":
-        deviations = np.multiply.outer(least * np.ones(len(means)), 1.4 ** np.arange(20))
+        deviations = np.multiply.outer(least * np.ones(len(means)), _SPREADS)
         return cls(np.repeat(means, deviations.shape[1]), deviations.ravel())
 
     def likelihood(self, estimate: float, variance: float) -> Floats:
@@ -51,7 +57,8 @@ _SLOPES = Population.of(np.r_[-_SIZES, _SIZES], _SLOPES_DIFFER * np.r_[_SIZES, _
 _LEVELS = Population.of(np.linspace(-4, 4, 21), _LEVELS_DIFFER)
 _CENSORING = Population.of(np.linspace(-2, 2, 21), _SLOPES_DIFFER)
 _MARKS = (_SLOPES, _LEVELS, _CENSORING)
-ENTRIES = sum(len(population.means) for population in _MARKS)
+_PRIOR = np.concatenate([np.resize(-np.log(_SPREADS), len(one.means)) for one in _MARKS])
+ENTRIES, SHARES = len(_PRIOR), len(_SHARES)
 
 Mark = tuple[float, float]
 """An estimate, and its variance."""
@@ -61,63 +68,64 @@ class Case:
     """One site's marks under a model: as its rows are, and with their outcome reversed."""
 
     def __init__(self, site: Site, x: Floats, noise: float) -> None:
-        family, effects = site.family, site.effects(x)[0]
-        slope = _slope(site, effects)
-        other = replace(site, labels=family.binary - site.labels)
-        unknown = 0.0, _UNKNOWN
-        if isinstance(site, Stratum):  # reversed, it tells of who is censored
-            censoring = _slope(other, effects)
-            given = [slope, _level(site, effects, noise), censoring]
-            mirrored = [censoring, _level(other, effects, noise), slope]
-        elif family.counts:
-            given, mirrored = [slope, unknown, unknown], [(-slope[0], slope[1]), unknown, unknown]
-        else:
-            given = [slope, _level(site, effects, noise), unknown]
-            mirrored = [(-slope[0], slope[1]), _level(other, effects, noise), unknown]
-        self._site, self._follows = site, slope[0] / math.sqrt(slope[1])
+        family, effects, unknown = site.family, site.effects(x)[0], (0.0, _UNKNOWN)
+        both = site, site if family.counts else replace(site, labels=family.binary - site.labels)
+        slopes = [_slope(one, effects) for one in both]
+        levels = [_level(one, effects, noise) for one in both]
+        censoring = slopes[::-1] if isinstance(site, Stratum) else [unknown] * 2
+        self._site, self._follows = site, slopes[0][0] / math.sqrt(slopes[0][1])
         self._likelihoods = [
-            (population.likelihood(*as_given), population.likelihood(*reverse))
-            for population, as_given, reverse in zip(_MARKS, given, mirrored, strict=True)
+            [population.likelihood(*mark) for mark in marks]
+            for population, marks in zip(_MARKS, (slopes, levels, censoring), strict=True)
         ]
-
-    @property
-    def part(self) -> Floats:
-        """Summed over the sites, this is the log-likelihood of each point of the grids."""
+        if family.counts:  # taken from some top, they hardly follow the terms, and lie anywhere
+            (slope, error), (level, variance) = slopes[0], levels[0]
+            flat = Population(0 * _SLOPES.means, _SLOPES_DIFFER * np.abs(_SLOPES.means))
+            self._likelihoods[0][1] = flat.likelihood(slope, error)
+            self._likelihoods[1][1] = _LEVELS.likelihood(level, variance + _ANYWHERE**2)
         either = (
-            np.logaddexp(given + math.log(1 - _REVERSED), reverse + math.log(_REVERSED))
+            np.logaddexp(given + math.log(1 - _SHARES[-1]), reverse + math.log(_SHARES[-1]))
             for given, reverse in self._likelihoods
         )
-        return np.concatenate([one - one.max() for one in either])
+        # Summed over the sites, this is the log-likelihood of each point of the grids.
+        self.part = np.concatenate([one - one.max() for one in either])
 
-    def log_odds(self, total: Floats) -> float:
-        """Bayes' factor for the reversed outcome, given all the other sites."""
+    def log_factor(self, others: Floats) -> float:
+        """Bayes' factor for the reversed outcome, given the sum of the other sites' parts."""
         ends = np.cumsum([len(population.means) for population in _MARKS])[:-1]
         slope, level, censoring = (
-            float(np.logaddexp.reduce(others + reverse) - np.logaddexp.reduce(others + given))
-            for others, (given, reverse) in zip(
-                np.split(total - self.part, ends), self._likelihoods, strict=True
+            float(np.logaddexp.reduce(weights + reverse) - np.logaddexp.reduce(weights + given))
+            for weights, (given, reverse) in zip(
+                np.split(others + _PRIOR, ends), self._likelihoods, strict=True
             )
         )
         if self._site.family.free_variance:  # a score may also be reversed about its middle
             level = float(np.logaddexp(level, 0)) - math.log(2)
-        return slope + level + censoring
+        return float(np.nan_to_num(slope + level + censoring))
 
-    def evidence(self, total: Floats) -> str:
-        if not (odds := self.log_odds(total)) > math.log(_ODDS):
+    def evidence(self, log_factor: float, others: Floats) -> str:
+        """If it is more likely reversed than not. `others` is the sum of the others' `support`."""
+        weights = _SHARE_PRIOR * np.exp(others - others.max())
+        share = float(weights @ _SHARES / weights.sum())
+        if log_factor <= math.log(1 - share) - math.log(max(share, 1 / _ALWAYS)):
             return ""
-        site, times = self._site, float(f"{math.exp(min(odds, math.log(1e6))):.1g}")
-        mean = site.labels.mean()
+        site, times = self._site, float(f"{math.exp(min(log_factor, math.log(1e6))):.1g}")
+        mean, over = site.labels.mean(), "over " * (times == 1e6)
         level = (
             f"{mean:.0%} of its rows are events"
             if site.family.binary
             else f"its mean is {mean:.4g}"
         )
-        over = "over " * (times == 1e6)
         return (
             f"Its outcome looks reversed: its rows would then be {over}{times:,.0f}"
             f" times as likely, beside the other sites'. As it is, {level}, and it follows their"
             f" model with z = {self._follows:+.1f}. Check how it codes the outcome."
         )
+
+
+def support(log_factor: float) -> Floats:
+    """A site's log-likelihood for each share of reversed sites. One such makes another likelier."""
+    return np.log1p(_SHARES * math.expm1(min(log_factor, 100)))
 
 
 def _null_scores(site: Site) -> Floats:
@@ -157,10 +165,12 @@ def _level(site: Site, effects: Floats, noise: float) -> Mark:
     return float(np.nan_to_num(level)), 1 / float(len(site) * family.curvature(own))
 
 
-def misfits(site: Site, x: Floats, noise: float, own_level: bool) -> bool:
-    """Whether the other sites' model misses its rows widely, and does worse than no model."""
+def misfits(site: Site, x: Floats, noise: float, own_level: bool, doubt: Doubt) -> bool:
+    """Whether the other sites' model misses its rows, and does worse than one with no term."""
     scores, null = site.scores(x), _null_scores(site)
     if isinstance(site, Stratum) or own_level:
         scores += (null - scores).mean()
     miss = math.sqrt(np.mean((scores - null) ** 2)) / noise
-    return not (miss <= _MISS or 2 * (site.loss(scores) - site.loss(null)) <= _MISFIT * noise**2)
+    excess = 2 * (site.loss(scores) - site.loss(null)) / noise**2
+    least_miss, least_excess = _MISFITS[doubt.of]
+    return not (miss <= least_miss or excess <= least_excess)

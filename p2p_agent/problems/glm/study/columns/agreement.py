@@ -15,7 +15,14 @@ from p2p_agent.files.schema import digest
 from p2p_agent.problems.glm.newton import MAX_DIMENSION
 from p2p_agent.problems.glm.site import symmetric
 from p2p_agent.problems.glm.study.columns import design
-from p2p_agent.problems.glm.study.columns.coding import Agreement, Coding, Outline, Spread, Summary
+from p2p_agent.problems.glm.study.columns.coding import (
+    Agreement,
+    Coding,
+    Doubt,
+    Outline,
+    Spread,
+    Summary,
+)
 from p2p_agent.problems.glm.study.columns.expressions import word_of
 from p2p_agent.problems.glm.study.columns.formula import Factor, Formula
 from p2p_agent.problems.glm.study.columns.own_rows import OUTCOME, too_many
@@ -81,8 +88,12 @@ def first_stage(
         digest=digest([[agent, one.model_dump()] for agent, one in sites.items()]),
         coding=coding,
         columns=columns,
-        off_scale={str(agent): found.evidence for agent, found in off_scale.items()},
-        clearly_off=[agent for agent, found in off_scale.items() if found.clear],
+        off_scale=[*off_scale],
+        doubts={
+            str(agent): Doubt(of="unit", evidence=f"I{found.evidence[1:]}")
+            for agent, found in off_scale.items()
+            if found.clear
+        },
         warnings=warnings,
     )
 
@@ -156,7 +167,7 @@ def second_stage(
     """A site on another scale has no say, or it would flatten the other sites' columns."""
     size = len(agreed.columns)
     sites = {a: one for a, one in sorted(told.items()) if one.rows and len(one.means) == size}
-    usual = [one for a, one in sites.items() if str(a) not in agreed.off_scale] or [*sites.values()]
+    usual = [one for a, one in sites.items() if a not in agreed.off_scale] or [*sites.values()]
     if not usual:
         raise InputError("no site that has complete rows has come")
     rows, means = np.array([one.rows for one in usual]), np.array([one.means for one in usual])

@@ -1,6 +1,6 @@
 """What the sites of a study agree on, in two stages, so that all build the same columns."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import Field
@@ -55,6 +55,13 @@ class Spread(Schema):
     squares: NonNegative  # of the outcome, about the site's mean
 
 
+class Doubt(Schema):
+    """A site has a case to answer."""
+
+    of: Literal["unit", "variation"]
+    evidence: str
+
+
 class Agreement(Schema):
     """The oracles work on `(columns - center) @ whitening`, whose entries are near 1 and unrelated.
 
@@ -64,8 +71,8 @@ class Agreement(Schema):
     digest: str  # of all that it follows from
     coding: Coding
     columns: list[str]
-    off_scale: dict[str, str]  # by agent: how its values differ from the others'
-    clearly_off: list[int]  # those of them that have a case to answer
+    off_scale: list[int]  # the agents with values far from the others'
+    doubts: dict[str, Doubt]  # by agent, against those that are clearly so
     warnings: list[str]
     center: list[float] = []
     deviations: list[float] = []

@@ -73,7 +73,7 @@ def parse(text: str) -> Formula:
         return _parse(text)
     except Refused as error:
         raise InputError(f"{place}: {error}") from None
-    except (FormulaicError, SyntaxError, ValueError, TypeError, IndexError) as error:
+    except FormulaicError as error:
         cause = str(error).partition("\n")[0].rstrip(".")
         if "`|`" in cause:
             cause = (
@@ -84,6 +84,8 @@ def parse(text: str) -> Formula:
         raise InputError(f"{place}: {cause:.200}") from None
     except (RecursionError, MemoryError):
         raise InputError(f"{place}: it is too long, or nested too deeply") from None
+    except Exception:  # formulaic trips in many ways over brackets and quotes that do not match
+        raise InputError(f"{place}: it cannot be read; check its brackets and quotes") from None
 
 
 def _parse(text: str) -> Formula:

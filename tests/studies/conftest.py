@@ -1,0 +1,3 @@
+from tests.experiments.conftest import cli
+
+__all__ = ["cli"]
