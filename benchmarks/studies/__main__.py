@@ -112,7 +112,7 @@ def _poisoned(frame: Any, kind: str, family: str, victims: list[int]) -> tuple[A
     return frame, []
 
 
-def attacks(seed: int, runs: int = 12) -> Rows:
+def attacks(seed: int, runs: int = 8) -> Rows:
     """Of the runs in which 2 of 10 sites would move an estimate by over 2 standard errors, those
     in which both are named. Sites have 50 to 2,000 rows, and half of the runs have levels by site.
     """

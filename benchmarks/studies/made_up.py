@@ -71,7 +71,7 @@ def simulated(
             engine.step(t)
             engine.mix()
         conclude_alone(engine, rounds, network.names)
-    assert (blank := engine.problem.blank)
+    blank: Any = engine.problem.blank
     return blank.fitted(np.median(engine.x, axis=0), blank.origin)
 
 

@@ -78,7 +78,9 @@ def finished(result: Result) -> Result:
 
 def _levels(frame: Any, columns: Any) -> dict[str, list[Any]]:
     """The order of pandas' categories says which is the reference, as it does for statsmodels."""
-    categorical = frame.select_dtypes("category")
+    categorical = (
+        frame[[name for name in columns if name in frame]].dropna().select_dtypes("category")
+    )
     own = {
         name: categorical[name].cat.remove_unused_categories()
         for name in columns

@@ -55,7 +55,8 @@ def missing_sites(summary: Mapping[str, Any]) -> list[str]:
     lines = []
     for site in map(Standing.model_validate, summary.get("sites", ())):
         if site.state == "left out":
-            lines.append(f"Left out: {site.called}, with {site.read:,} rows. {site.evidence}")
+            rows = f"{site.read:,} row{'s' * (site.read != 1)}"
+            lines.append(f"Left out: {site.called}, with {rows}. {site.evidence}")
         elif site.state == "absent":
             lines.append(f"Absent: {site.called} did not answer, so its rows are not in the model.")
         elif site.state == "no rows":

@@ -57,6 +57,11 @@ class TableKind(FileSettings, Kind):
     def columns(self) -> Sequence[str] | None:
         """Those that it reads, or None for all."""
 
+    @property
+    def codes(self) -> Sequence[str]:
+        """Those of them whose cells are names, even if they look like numbers."""
+        return []
+
     def idle_keys(self) -> Iterator[IdleKey]:
         if self.partition == "files":
             yield self, "problem", "partition_column", 'with partition = "files"'
@@ -72,9 +77,9 @@ class TableKind(FileSettings, Kind):
         from p2p_agent.data.formats import typed
 
         dialect = self.model_dump(include=FileSettings.model_fields.keys() - {"data"})
-        if (key := repr([identity(path), self.columns, dialect])) not in _read:
+        if (key := repr([identity(path), self.columns, self.codes, dialect])) not in _read:
             with input_warnings.held_back() as warnings:
-                _read[key] = typed.read(path, self.columns, self), warnings
+                _read[key] = typed.read(path, self.columns, self.codes, self), warnings
         input_warnings.say(_read[key][1])
         return _read[key][0]
 

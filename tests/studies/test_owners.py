@@ -64,7 +64,8 @@ def test_four_owners_write_the_table_of_the_simulated_run_and_all_say_who_is_lef
     expected = table_of(simulated(frame, STUDY).study.table)
     for agent, log in enumerate(node.finish() for node in nodes):
         assert log.index("Left out: agent 2") < log.index("odds ratio") and "dropped" not in log
-        assert table(out := spawn.folder / f"out{agent}").equals(expected)
+        out = spawn.folder / f"out{agent}"
+        assert table(out).equals(expected)
         assert (out / "coefficients-all-sites.csv").exists()
         summary = read_json(out / "summary.json")
         assert summary["suspects"] == [2] and summary["sites"][2]["used"] == 0

@@ -69,6 +69,12 @@ def test_a_reversed_site_that_holds_most_of_the_rows():
     assert named(simulated(frame, problem("logistic"))) == [0]
 
 
+def test_reversed_events_where_everyone_is_followed_for_the_same_time():
+    frame = hospitals(3, [600] * 6)
+    frame["event"] = ((frame["days"] < 100) & (frame["event"] == 1)) ^ (frame["site"] == "h03")
+    assert named(simulated(frame.assign(days=frame["days"].clip(upper=100)), problem("cox"))) == [3]
+
+
 def test_an_attack_that_has_stopped_costs_no_rows():
     attack = {"kind": "label-flip", "agents": [2, 7], "stop": 60}
     assert named(simulated(FRAME, problem("logistic"), attacks=[attack])) == []
@@ -93,6 +99,28 @@ def test_a_small_old_young_or_sick_site_is_not_poison(rows, age, risk):
         assert named(model) == []
         assert max(distances(table_of(model.study.table), pooled(frame, study))) < 1e-5
         assert ("times smaller" in "".join(model.study.warnings)) == (age < 10)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_strata_of_a_few_rows_are_not_named_for_a_gradient_that_is_only_rounding(seed):
+    assert (
+        named(simulated(hospitals(seed, [200] * 4 + [1, 1, 2, 2, 2, 3, 3, 4]), problem("cox")))
+        == []
+    )
+
+
+def test_an_even_split_names_nobody():
+    frame = hospitals(3, [1000] * 4, level=-2)
+    frame["died"] ^= frame["site"] > "h01"
+    model = simulated(frame, problem("logistic", "died ~ age + arm"))
+    assert named(model) == [] and "no majority says who is right" in model.study.warnings[0]
+
+
+def test_values_100_times_larger_pass_where_the_others_say_little_of_them():
+    rng, site = np.random.default_rng(0), np.arange(600) % 6
+    crime = rng.lognormal(size=600) * np.where(site == 5, 10, 0.1)
+    frame = pd.DataFrame({"site": site, "crime": crime, "y": rng.normal(-0.02 * crime)})
+    assert named(simulated(frame, problem("gaussian", "y ~ crime"))) == []
 
 
 def test_where_sites_differ_in_the_sign_of_an_effect_none_is_named():

@@ -41,6 +41,7 @@ FRAME = FRAME.assign(
         ("logistic", "died ~ lab", "row 8, column 'lab': 'pending' is not a number"),
         ("logistic", "died ~ log(arm)", "column 'arm': .* is not a number"),
         ("logistic", "died ~ log(male)", r"row \d+: log\(male\) comes to -inf"),
+        ("logistic", "I(died + (beds > 0)) ~ age", r"in different ways: .*\"2\"\] at site 'h01'"),
         ("logistic", "visits ~ age", "visits should have two values"),
         ("logistic", "I(age > 0) ~ bmi", "in every complete row"),
         ("poisson", "I(visits - 1) ~ age", "is -1, and cannot be below 0"),
@@ -101,8 +102,7 @@ def test_a_formula_never_runs_code(term, tmp_path):
 def test_control_formulaic_alone_would_run_it(tmp_path):
     import formulaic
 
-    with pytest.raises(Exception, match=r"."):
-        formulaic.model_matrix(f'np.save("{tmp_path / "made.npy"}", age) + nothing(age)', FRAME)
+    formulaic.model_matrix(f'I(np.save("{tmp_path / "made.npy"}", age) or age)', FRAME)
     assert (tmp_path / "made.npy").exists()
 
 

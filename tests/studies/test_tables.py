@@ -88,6 +88,41 @@ def test_formulas_give_formulaics_terms(terms):
     assert model.study.table.terms == [*formulaic.model_matrix(terms, frame).columns]
 
 
+@pytest.mark.parametrize(
+    ("words", "levels", "event", "warned"),
+    [
+        (["control", "case"], None, "case", False),
+        (["Survived", "Died"], ["Died", "Survived"], "Died", False),
+        (["ward", "icu"], ["ward", "icu"], "icu", False),
+        (["ward", "icu"], None, "ward", True),
+        (["1_no event", "0_event"], None, "0_event", False),
+    ],
+)
+def test_which_outcome_is_the_event(words, levels, event, warned):
+    frame = FRAME.assign(y=np.array(words)[FRAME["died"]])
+    model = simulated(frame, problem("logistic", "y ~ age", levels=levels and {"y": levels}))
+    assert model.study.event == f"y = {event}" and bool(model.study.warnings) == warned
+    assert model.study.events == (frame["y"] == event).sum()
+
+
+def test_codes_keep_their_spelling_and_sites_their_order_in_pandas():
+    cycle = FRAME.index % 3
+    frame = FRAME.assign(
+        icd=np.array(["250.1", "250.10", "250.2"])[cycle],
+        dose=np.array(["none", "1", "2"])[FRAME.index // 3 % 3],
+        male=FRAME["male"] > 0,
+        site=FRAME["site"].replace({"h00": "Mayo", "h02": "MGH"}),
+    )
+    study = problem("gaussian", "sbp ~ C(icd) + dose + C(male)", site_effects=True)
+    assert "C(site)[T.Mayo]" in assert_pooled(frame, study).coefficients
+
+
+def test_a_natural_spline_goes_with_an_intercept():
+    formulas = [f"sbp ~ {start}cr(age, knots=[50, 60])" for start in ("", "0 + ")]
+    fits = [simulated(FRAME, problem("gaussian", formula)).predict(FRAME) for formula in formulas]
+    np.testing.assert_allclose(*fits)
+
+
 def test_rare_events_and_many_tiny_sites():
     assert_pooled(hospitals(2, [8000] * 5, level=-4.85), problem("logistic"))
     tiny = hospitals(3, [60, 1, 1, *np.geomspace(2, 40, 57).astype(int)])

@@ -83,4 +83,4 @@ class ConvexSlope(Slope):
         falls = np.min(rises, axis=0) < -rounding
         if seen.faulty is not None:
             falls &= ~seen.faulty
-        return np.where(promise > 0, rises[0] / promise, np.nan), falls
+        return np.where(promise > rounding, rises[0] / promise, np.nan), falls

@@ -43,7 +43,7 @@ def rows_of(table: Table, settings: DataSettings, task: Task, training: bool) ->
     words = {at: _categories(table, at) for at in features if at in categorical}
     groups = None if group is None or group == label else table.words(group)
     for column in filter(None, [*words.values(), groups]):
-        _warn_of_slips(table, column)
+        warn_of_slips(table, column)
     numeric = [at for at in features if at not in words] + [label] * (not task.classes)
     try:
         values = table.numbers(numeric)
@@ -131,7 +131,7 @@ def warn_of_totals(table: Table, values: Floats) -> None:
             log.warning(text, table.place(rows[0], at), len(rows))
 
 
-def _warn_of_slips(table: Table, column: Column) -> None:
+def warn_of_slips(table: Table, column: Column) -> None:
     bare: dict[str, str] = {}
     for word in column.words or ():
         if fold(first := bare.setdefault(fold(word).rstrip(".,;:"), word)) != fold(word):

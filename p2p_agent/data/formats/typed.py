@@ -8,7 +8,7 @@ import numpy as np
 
 from p2p_agent.arrays import Floats, Ints
 from p2p_agent.data import formats
-from p2p_agent.data.formats.labelled import warn_of_totals
+from p2p_agent.data.formats.labelled import warn_of_slips, warn_of_totals
 from p2p_agent.data.formats.tables.numbers import BOUND, MISSING, NotANumber, readings
 from p2p_agent.data.formats.tables.table import Table
 from p2p_agent.data.rows import Column, fold, in_order
@@ -19,6 +19,7 @@ log = logging.getLogger(__name__)
 
 FEW = 12  # distinct values: so few numbers may be the names of categories
 _TRIAL_ROWS = 200
+_LEVEL = r"(?i)^\s*([<>≤≥]=?\s*[-.,\d]|none\s*$)"
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,9 @@ def without_blank_rows(table: Table) -> Table:
     return table.without(table.blank(own, np.arange(len(table))))
 
 
-def read(data: object, names: Sequence[str] | None, settings: FileSettings) -> Typed:
+def read(
+    data: object, names: Sequence[str] | None, text: Sequence[str], settings: FileSettings
+) -> Typed:
     """With no `names`, all the columns that have one."""
     site = settings.partition_column if settings.partition == "column" else None
     expected = [*(names or ()), *([site] if isinstance(site, str) else [])]
@@ -51,7 +54,7 @@ def read(data: object, names: Sequence[str] | None, settings: FileSettings) -> T
         others = {*table.unnamed, *table.index, None if site is None else table.require(site)}
         usable = (at for at, cells in enumerate(table.columns) if not cells.flaw)
         names = [table.names[at] for at in usable if at not in others]
-    found = typed(table, names)
+    found = typed(table, names, text)
     return found if site is None else replace(found, sites=_sites(table, table.require(site)))
 
 
@@ -78,6 +81,10 @@ def typed(table: Table, names: Iterable[str], text: Iterable[str] = ()) -> Typed
     return Typed(str(table.source), table.lines, columns, by_name, {"": np.arange(len(table))})
 
 
+def is_number(word: str) -> bool:
+    return word.lstrip("+-").replace(".", "", 1).replace(",", "", 1).isdecimal()
+
+
 def could_be_codes(values: Floats) -> bool:
     """Another site may have text in this column, such as 3+ beside 0, 1 and 2."""
     few = all(len(np.unique(some)) <= FEW for some in (values[:100], values))
@@ -87,16 +94,19 @@ def could_be_codes(values: Floats) -> bool:
 def _first_word(table: Table, at: int) -> str:
     """A quick look, as reading a long column of text as numbers is slow to fail.
 
-    A few distinct cells such as `<50` are bands, and not values at a limit of detection.
+    Among a few distinct cells, `<50` and `none` are levels, and no limit of detection or gap.
     """
     cells = table.columns[at]
     if cells.text is None:
         return ""
     written, codes = cells.take(np.arange(min(len(table), _TRIAL_ROWS))).coded()
     markers = table.dialect.markers(table.names[at])
+    if len(written) <= FEW and len(cells.coded()[0]) <= FEW:
+        for row in np.flatnonzero(cells.matching(_LEVEL))[:1]:
+            if fold(cell := cells.take(np.array([row])).coded()[0][0]) not in markers:
+                return f"{table.place(row, at)}: {cell[:40]!r} is not a number"
     for code, cell in enumerate(written):
-        band = BOUND.match(cell) and len(written) <= FEW and len(cells.coded()[0]) <= FEW
-        if band or (fold(cell) not in markers and not readings(BOUND.sub("", cell))):
+        if fold(cell) not in markers and not readings(BOUND.sub("", cell)):
             return (
                 f"{table.place(int(np.argmax(codes == code)), at)}: {cell[:40]!r} is not a number"
             )
@@ -114,6 +124,7 @@ def _sites(table: Table, at: int) -> dict[str, Ints]:
     sites = numbers[np.nan_to_num(column.values, nan=-1).astype(int)]
     if not number:
         raise InputError(f"{table.source}, column {column.name!r}: it names no site")
+    warn_of_slips(table, column)
     if len(lost := np.flatnonzero(sites < 0)):
         text = "%s: the site is missing, so the row is left out (%s in all)"
         log.warning(text, table.place(lost[0], at), f"{len(lost):,}")

@@ -72,7 +72,7 @@ def judge(
 
 class Finding(NamedTuple):
     evidence: str
-    clear: bool  # a whole column is off, by more than any true difference is likely to be
+    ratio: float  # by which a whole column is clearly off, or else 1
 
 
 def compare(table: Floats, rows: Ints, names: Sequence[str]) -> dict[int, Finding]:
@@ -84,7 +84,9 @@ def compare(table: Floats, rows: Ints, names: Sequence[str]) -> dict[int, Findin
     for site in np.flatnonzero((ratios != 1).any(axis=1)).tolist():
         at = np.flatnonzero(clear[site] if clear[site].any() else ratios[site] != 1)
         text = _evidence([names[i] for i in at.tolist()], ratios[site, at], all(split[site, at]))
-        found[site] = Finding(text, bool(clear[site].any()))
+        found[site] = Finding(
+            text, math.exp(np.abs(np.log(ratios[site, clear[site]])).max(initial=0))
+        )
     return found
 
 

@@ -1,15 +1,19 @@
 """What one site's columns come to, overall and in each group."""
 
+import logging
+
 import numpy as np
 
 from p2p_agent.arrays import Ints
-from p2p_agent.data.formats.typed import FEW, could_be_codes
+from p2p_agent.data.formats.typed import FEW, could_be_codes, is_number
 from p2p_agent.data.rows import Column, fold
 from p2p_agent.data.screening.moments import of_column
 from p2p_agent.errors import InputError
 from p2p_agent.problems.describe.model import Account, Tally, Variable
 from p2p_agent.problems.tables import Part
 from p2p_agent.quoting import suggest
+
+log = logging.getLogger(__name__)
 
 MAX_LEVELS = 100
 _LARGEST = 1e100
@@ -27,6 +31,8 @@ def account(part: Part, by: str | None, site: str | int | None) -> Account:
         listed = (
             _lists_levels(column) if column.words else could_be_codes(numbers[~np.isnan(numbers)])
         )
+        if not listed and sum(map(is_number, column.words or ())) > len(column.words or ()) / 2:
+            log.warning("%s, so the column counts as text", part.table.strays.get(name, name))
         variables[name] = Variable(
             text=bool(column.words),
             groups={group: _tally(column, rows, listed) for group, rows in groups.items()},

@@ -149,10 +149,11 @@ class Oracles:
     def _examine(self, site: Site, x: Floats) -> tuple[Point, tuple[Floats, float, float]]:
         """A convex loss has a slope between its backward and its forward difference."""
         scores, rows, penalty = site.scores(x), len(site), self._penalty
-        point = Point.of(site.point(scores).flat() / rows, len(x))
-        loss, gradient, hessian = point
+        loss, gradient, hessian = site.point(scores)
         point = Point(
-            loss + penalty / 2 * x @ x, gradient + penalty * x, hessian + penalty * np.eye(len(x))
+            loss / rows + penalty / 2 * float(x @ x),
+            gradient / rows + penalty * x,
+            hessian / rows + penalty * np.eye(len(x)),
         )
         direction = np.random.default_rng(len(x)).standard_normal(len(x)) / len(x) ** 0.5
         length, curvature = float(np.linalg.norm(x)), float(np.trace(point.hessian))

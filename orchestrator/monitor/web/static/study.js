@@ -104,6 +104,6 @@ export function studyCards({ study, sites }) {
     card("", study.calibration.length ? "Fit, and calibration in tenths of the rows" : "Fit",
       element("h3", "", measures.map((key) => `${MEASURES[key]} ${study[key].toFixed(3)}`).join(" · ")),
       ...(study.calibration.length ? [calibration(study.calibration)] : [])),
-    card("", "Sites, and how far each estimate would move without one, in standard errors", influence(study, sites)),
+    card(study.coefficients.length > 3 ? "wide" : "", "Sites, and how far each estimate would move without one, in standard errors", influence(study, sites)),
   ].filter(Boolean);
 }

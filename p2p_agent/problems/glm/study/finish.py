@@ -1,6 +1,6 @@
 """A study's finish: try the sites, fit those that pass, and work out what the table needs."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,7 +10,7 @@ from p2p_agent.files.schema import Schema
 from p2p_agent.problems.glm.finish import roll_call
 from p2p_agent.problems.glm.site import Oracles
 from p2p_agent.problems.glm.study import inference, trial
-from p2p_agent.problems.glm.study.columns.coding import Doubt
+from p2p_agent.problems.glm.study.columns.coding import Doubt, as_pandas_sorts
 from p2p_agent.problems.glm.study.fitting import Fit, Layout, NoTable, fit, terms_in_words
 from p2p_agent.problems.glm.study.model import Findings, StudyModel
 from p2p_agent.problems.oracle import Closing
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 _EVENTS_A_TERM = 10
 _FEW = 10
+_CLUES = 3
 
 
 class Outcomes(Schema):
@@ -45,6 +46,7 @@ class Finish:
         self._defends = algorithm.clips and getattr(algorithm, "quarantine", None) is not False
         self._outcomes: Mapping[int, Outcomes] = {}
         self._doubts: Mapping[int, Doubt] = {}
+        self._disputed: list[int] = []  # they fail the trial, but no majority passes
 
     def run(self) -> Asking[StudyModel]:
         model, x = yield from self._sums.persisting(self._attempt)
@@ -69,21 +71,22 @@ class Finish:
         if self._defends and sound:
             iterates = {a: x for a, x in zip(hosted, self._closing.x, strict=True) if a in sound}
             x = (yield from sums.total(study.dimension, iterates)) / len(sound)
-            doubted = {*(yield from self._try(sound, x, False)), *self._doubts}
+            doubted = {*(yield from self._try(sound, x, None)), *self._doubts}
+            spread = np.zeros([study.dimension] * 2)
             trusted = [agent for agent in sound if agent not in doubted]
             try:
                 first = yield from self._fit(trusted)
-                x = self._typical(first)
+                x, spread = self._typical(first)
             except NoTable as error:
                 if trusted == sound:
-                    raise _explained(error, roll) from None
-            named = yield from self._try(sound, x, True)
+                    raise _explained(error, roll, study.agreed.warnings) from None
+            named = yield from self._try(sound, x, spread)
         roll |= {agent: roll[agent].left_out(evidence) for agent, evidence in named.items()}
         used = [agent for agent in sound if agent not in named]
         try:
             final = first if first and used == trusted else (yield from self._fit(used))
         except NoTable as error:
-            raise _explained(error, roll) from None
+            raise _explained(error, roll, study.agreed.warnings) from None
         findings = yield from self._findings(final, used)
         if out := [agent for agent, standing in roll.items() if standing.state == "left out"]:
             findings = yield from self._with_all_sites(findings, sorted([*used, *out]))
@@ -120,8 +123,10 @@ class Finish:
         alike = {agent: stuck for agent, one in told.items() if varies and one.patterns == 1}
         return alike | {int(agent): doubt for agent, doubt in self._study.agreed.doubts.items()}
 
-    def _try(self, agents: Collection[int], x: Floats, exact: bool) -> Asking[dict[int, str]]:
-        """The evidence against each site that fails. Only an `exact` fit can settle a doubt."""
+    def _try(
+        self, agents: Collection[int], x: Floats, spread: Floats | None
+    ) -> Asking[dict[int, str]]:
+        """The evidence against each site that fails. Only a fit's `spread` settles a doubt."""
         study, agreed, sums = self._study, self._study.agreed, self._sums
         sites = {agent: site for agent, site in self._oracles.sites.items() if agent in agents}
         cases = {agent: trial.Case(site, x, agreed.noise) for agent, site in sites.items()}
@@ -136,21 +141,25 @@ class Finish:
                 cases[agent].evidence(factors[agent], total - parts[agent]),
                 self._doubts.get(agent),
             )
+            own_level = study.settings.site_effects
             if (
-                exact
+                spread is not None
                 and doubt
-                and trial.misfits(site, x, agreed.noise, study.settings.site_effects, doubt)
+                and trial.misfits(site, x, spread, agreed.noise, own_level, doubt)
             ):
                 evidence = f"{doubt.evidence}, and the other sites' model misses its rows."
             verdicts |= {agent: Verdict(evidence=evidence)} if evidence else {}
         told = yield from sums.gather(Verdict, verdicts)
         found = {agent: told[agent].evidence for agent in agents if agent in told}
-        return found if 2 * len(found) <= len(agents) else {}  # the majority says what is right
+        self._disputed = [*found] if 2 * len(found) >= len(agents) else []
+        return {} if self._disputed else found
 
-    def _typical(self, found: Fit) -> Floats:
-        """The iterate of the median site."""
+    def _typical(self, found: Fit) -> tuple[Floats, Floats]:
+        """The iterate of the median site, and its covariance in units of the noise."""
         iterates = [found.x[found.layout.of(agent)] for agent in found.layout.agents]
-        return np.asarray(np.median(iterates, axis=0))
+        own = slice(self._study.dimension)
+        spread = np.asarray(np.linalg.inv(found.total.hessian)[own, own], float)
+        return np.median(iterates, axis=0), spread
 
     def _effect_term(self, agent: int) -> str:
         column = self._study.settings.partition_column
@@ -177,7 +186,8 @@ class Finish:
         if not agents:
             raise NoTable("no site is left to fit")
         if study.settings.site_effects and study.intercept:
-            varied = [agent for agent in agents if not self._outcomes[agent].uniform]
+            by_value = {self._outcomes[a].value: a for a in agents if not self._outcomes[a].uniform}
+            varied = [by_value[value] for value in as_pandas_sorts(by_value)]
             agents, effects = varied, {agent: self._effect_term(agent) for agent in varied}
         layout, (count, noun) = Layout(study, agents, effects), self._scarcest(agents)
         if count <= study.dimension or self._counts(agents)[0] <= layout.size:
@@ -200,6 +210,12 @@ class Finish:
         )
         influence = yield from inference.influence(study, self._sums, found, table)
         warnings = [*study.agreed.warnings, *inference.doubts(study, measures)]
+        if self._disputed:
+            sites = terms_in_words([self._outcomes[agent].value for agent in self._disputed])
+            warnings.append(
+                f"{sites} disagree with the other sites on the outcome's coding or a unit, and no"
+                " majority says who is right; all are in this table, so check before you use it"
+            )
         count, noun = self._scarcest(used)
         if count < _EVENTS_A_TERM * (terms := study.dimension - study.intercept):
             warnings.append(
@@ -248,9 +264,10 @@ class Finish:
         return dict(zip(values, terms, strict=False)) or None
 
 
-def _explained(error: NoTable, roll: Mapping[int, Standing]) -> NoTable:
-    """The rows that are missing may be the cause."""
+def _explained(error: NoTable, roll: Mapping[int, Standing], warnings: Sequence[str]) -> NoTable:
+    """The cause may lie in the rows that are missing, or in how the sites have filled a column."""
     lacking = [
         f"{s.called} is {s.state}" for s in roll.values() if s.state in ("left out", "absent")
     ]
-    return NoTable(f"no table: {error}" + f" ({terms_in_words(lacking)})" * bool(lacking))
+    clues = [terms_in_words(lacking)] * bool(lacking) + [*warnings[:_CLUES]]
+    return NoTable(f"no table: {error}" + "".join(f". Note: {clue}" for clue in clues))

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 _BINS, _REACH = 4096, 12.0  # of the histogram of the scores, on each side of the usual one
 _GROUPS = 10  # of the calibration
 _OVERDISPERSED = 1.25
-_SCALARS = 5
+_SCALARS = 6
 
 
 class Shifts(Schema):
@@ -45,7 +45,7 @@ def infer(
             parts[agent] = np.r_[_tallies(study, site, scores), lower(scatter)[:entries]]
     total = yield from sums.total(_SCALARS + 3 * _BINS + entries, parts)
     tallies, histogram, middle = np.split(total, [_SCALARS, _SCALARS + 3 * _BINS])
-    saturated, pearson, squares, concordant, pairs = tallies.tolist()
+    saturated, pearson, excess, squares, concordant, pairs = tallies.tolist()
     counts, observed, predicted = histogram.reshape(3, _BINS)
 
     freedom, loss = max(1, rows - layout.size - len(agents) + len(layout.agents)), found.total.loss
@@ -67,7 +67,7 @@ def infer(
 
     measures = {"log_likelihood": saturated - loss}
     if family.free_variance:
-        spread = squares - (observed.sum() - rows * study.agreed.level) ** 2 / rows
+        spread = squares - excess**2 / rows
         measures["log_likelihood"] = -rows / 2 * (math.log(4 * math.pi * loss / rows) + 1)
         measures["r_squared"] = 1 - 2 * loss / max(spread, 2 * loss / 1e6)
     elif family.counts:
@@ -85,7 +85,7 @@ def infer(
 
 def _tallies(study: "Study", site: Site, scores: Floats) -> Floats:
     if isinstance(site, Stratum):
-        return np.concatenate([[0, 0, 0], site.pairs(scores), np.zeros(3 * _BINS)])
+        return np.concatenate([[0, 0, 0, 0], site.pairs(scores), np.zeros(3 * _BINS)])
     family, agreed, labels, means = (
         site.family,
         study.agreed,
@@ -97,7 +97,8 @@ def _tallies(study: "Study", site: Site, scores: Floats) -> Floats:
     place = np.clip((scores[0] - usual) / agreed.noise / _REACH / 2 + 0.5, 0, 1)
     bins = np.minimum(np.nan_to_num(place) * _BINS, _BINS - 1).astype(int)
     histograms = (np.bincount(bins, weights, _BINS) for weights in (None, labels, means))
-    scalars = [family.saturated(labels), pearson, np.sum((labels - usual) ** 2), 0, 0]
+    rest = labels - site.offsets - usual
+    scalars = [family.saturated(labels), pearson, rest.sum(), rest @ rest, 0, 0]
     return np.concatenate([np.array(scalars), *histograms])
 
 

@@ -66,6 +66,18 @@ class StudyKind(TableKind):
 
         return parse(self.formula).needs.columns
 
+    @property
+    def codes(self) -> Sequence[str]:
+        from p2p_agent.problems.glm.study.columns.formula import parse
+
+        parsed = parse(self.formula)
+        factors = parsed.factors.values()
+        numbers = {
+            *parsed.needs.quantities,
+            *(f.column for f in factors if not self.is_categorical(f)),
+        }
+        return [f.column for f in factors if f.column and f.column not in numbers]
+
     def is_categorical(self, factor: "Factor") -> bool:
         """Whether the user says so. Text is categorical too."""
         from p2p_agent.data.rows import fold

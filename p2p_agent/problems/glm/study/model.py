@@ -222,7 +222,7 @@ class StudyModel(Model):
                 own += np.array([*(coefficients.get(t, 0.0) for t in effects.values()), np.nan])[at]
             scores[cases.rows] = own + design.offsets(formula, cases)
         if len(lacking := np.flatnonzero(np.isnan(scores))):
-            text = "%s: no prediction for a gap, or for a value new to the study (%s rows in all)"
+            text = "%s: no prediction for a gap, or for a value new to the study (%s in all)"
             log.warning(text, table.place(lacking[0]), f"{len(lacking):,}")
         with np.errstate(all="ignore"):
             return STUDIED[self.kind].mean(scores)

@@ -19,15 +19,16 @@ from p2p_agent.problems.glm.study.columns.coding import Doubt
 
 _SHARES = np.array([0, 0.02, 0.05, 0.1, 0.2])  # of the sites that may be reversed
 _SHARE_PRIOR = np.array([0.6, 0.1, 0.1, 0.1, 0.1])
+_ABOUT_THE_MIDDLE = 0.1  # how often a measurement is reversed so, for each time it is negated
 _ALWAYS = 1000  # a Bayes factor that names a site, however many others there are
 _UNUSUAL, _WIDER = 0.02, 3.0  # so many honest sites lie so many times as far out
 _SLOPES_DIFFER = 0.3  # at least, as a share of the usual slope
 _LEVELS_DIFFER = 0.6  # at least, in log odds or in deviations of the outcome
 _ANYWHERE = 2.0  # the deviation of the level of reversed counts
 _SPREADS = 1.4 ** np.arange(20)  # times that; each is less likely in proportion
-# By how much the model must miss a doubted site: in those units, and in deviance. A large honest
-# site may have values on a scale of its own, but no honest one has all its rows alike.
-_MISFITS = {"unit": (1.0, 15.0), "variation": (0.0, 4.0)}
+# By how much the model must miss a doubted site: in those units, in its own standard errors out
+# there, and in deviance. The less an honest site could raise the doubt, the less it takes.
+_MISFITS = {"scale": (1.0, 2.0, 15.0), "unit": (1.0, 0.0, 15.0), "variation": (0.0, 0.0, 4.0)}
 _UNKNOWN = 1e12  # the variance of what a site's rows cannot tell
 
 
@@ -55,8 +56,9 @@ class Population(NamedTuple):
 _SIZES = np.geomspace(0.02, 20, 32)
 _SLOPES = Population.of(np.r_[-_SIZES, _SIZES], _SLOPES_DIFFER * np.r_[_SIZES, _SIZES])
 _LEVELS = Population.of(np.linspace(-4, 4, 21), _LEVELS_DIFFER)
-_CENSORING = Population.of(np.linspace(-2, 2, 21), _SLOPES_DIFFER)
-_MARKS = (_SLOPES, _LEVELS, _CENSORING)
+# Reversed, a stratum's events and its censoring change places. So their slopes share one grid.
+_HAZARDS = Population.of(np.linspace(-3, 3, 31), _SLOPES_DIFFER)
+_MARKS = (_SLOPES, _LEVELS, _HAZARDS, _HAZARDS)
 _PRIOR = np.concatenate([np.resize(-np.log(_SPREADS), len(one.means)) for one in _MARKS])
 ENTRIES, SHARES = len(_PRIOR), len(_SHARES)
 
@@ -68,15 +70,17 @@ class Case:
     """One site's marks under a model: as its rows are, and with their outcome reversed."""
 
     def __init__(self, site: Site, x: Floats, noise: float) -> None:
-        family, effects, unknown = site.family, site.effects(x)[0], (0.0, _UNKNOWN)
+        family, effects, unknown = site.family, site.effects(x)[0], [(0.0, _UNKNOWN)] * 2
         both = site, site if family.counts else replace(site, labels=family.binary - site.labels)
         slopes = [_slope(one, effects) for one in both]
         levels = [_level(one, effects, noise) for one in both]
-        censoring = slopes[::-1] if isinstance(site, Stratum) else [unknown] * 2
+        marks = [slopes, levels, unknown, unknown]
+        if isinstance(site, Stratum):
+            marks = [unknown, levels, slopes, slopes[::-1]]
         self._site, self._follows = site, slopes[0][0] / math.sqrt(slopes[0][1])
         self._likelihoods = [
-            [population.likelihood(*mark) for mark in marks]
-            for population, marks in zip(_MARKS, (slopes, levels, censoring), strict=True)
+            [population.likelihood(*mark) for mark in pair]
+            for population, pair in zip(_MARKS, marks, strict=True)
         ]
         if family.counts:  # taken from some top, they hardly follow the terms, and lie anywhere
             (slope, error), (level, variance) = slopes[0], levels[0]
@@ -93,15 +97,15 @@ class Case:
     def log_factor(self, others: Floats) -> float:
         """Bayes' factor for the reversed outcome, given the sum of the other sites' parts."""
         ends = np.cumsum([len(population.means) for population in _MARKS])[:-1]
-        slope, level, censoring = (
+        slope, level, *hazards = (
             float(np.logaddexp.reduce(weights + reverse) - np.logaddexp.reduce(weights + given))
             for weights, (given, reverse) in zip(
                 np.split(others + _PRIOR, ends), self._likelihoods, strict=True
             )
         )
         if self._site.family.free_variance:  # a score may also be reversed about its middle
-            level = float(np.logaddexp(level, 0)) - math.log(2)
-        return float(np.nan_to_num(slope + level + censoring))
+            level = float(np.logaddexp(level, math.log(_ABOUT_THE_MIDDLE)))
+        return float(np.nan_to_num(slope + level + sum(hazards)))
 
     def evidence(self, log_factor: float, others: Floats) -> str:
         """If it is more likely reversed than not. `others` is the sum of the others' `support`."""
@@ -125,7 +129,7 @@ class Case:
 
 def support(log_factor: float) -> Floats:
     """A site's log-likelihood for each share of reversed sites. One such makes another likelier."""
-    return np.log1p(_SHARES * math.expm1(min(log_factor, 100)))
+    return np.asarray(np.log1p(_SHARES * math.expm1(min(log_factor, 100))))
 
 
 def _null_scores(site: Site) -> Floats:
@@ -165,12 +169,16 @@ def _level(site: Site, effects: Floats, noise: float) -> Mark:
     return float(np.nan_to_num(level)), 1 / float(len(site) * family.curvature(own))
 
 
-def misfits(site: Site, x: Floats, noise: float, own_level: bool, doubt: Doubt) -> bool:
+def misfits(
+    site: Site, x: Floats, spread: Floats, noise: float, own_level: bool, doubt: Doubt
+) -> bool:
     """Whether the other sites' model misses its rows, and does worse than one with no term."""
     scores, null = site.scores(x), _null_scores(site)
+    features = np.concatenate([block for _, block in site.blocks()])
     if isinstance(site, Stratum) or own_level:
-        scores += (null - scores).mean()
+        scores, features = scores + (null - scores).mean(), features - features.mean(axis=0)
     miss = math.sqrt(np.mean((scores - null) ** 2)) / noise
+    error = math.sqrt(abs(np.vecdot(features @ spread, features).mean()))
     excess = 2 * (site.loss(scores) - site.loss(null)) / noise**2
-    least_miss, least_excess = _MISFITS[doubt.of]
-    return not (miss <= least_miss or excess <= least_excess)
+    least_miss, least_errors, least_excess = _MISFITS[doubt.of]
+    return not (miss <= max(least_miss, least_errors * error) or excess <= least_excess)

@@ -2,11 +2,12 @@
 
 import math
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from p2p_agent.data.formats.typed import is_number
 from p2p_agent.data.rows import fold, fold_value, in_order, spell
 from p2p_agent.data.screening import units
 from p2p_agent.data.sites import differences
@@ -22,6 +23,7 @@ from p2p_agent.problems.glm.study.columns.coding import (
     Outline,
     Spread,
     Summary,
+    as_pandas_sorts,
 )
 from p2p_agent.problems.glm.study.columns.expressions import word_of
 from p2p_agent.problems.glm.study.columns.formula import Factor, Formula
@@ -33,6 +35,8 @@ if TYPE_CHECKING:
 
 
 _RIDGE = 1e-10
+_NO_TRUE_RATIO = 300
+_EVENTS = {"1", "yes", "y", "t", "case", "dead", "died", "death", "deceased", "event", "positive"}
 
 
 def first_stage(
@@ -58,9 +62,13 @@ def first_stage(
                     f" {differences.among(others)}; correct the text, or list it in missing_values"
                 )
             found = {word for one in sites.values() for word in one.levels[name]}
-            levels[name] = _ordered(name, found, bool(worded), factor, settings)
+            levels[name] = _ordered(name, found, factor, settings)
         elif factor.pooled:
             _check_knots(name, factor, summaries[factor.pooled])
+    classes = []
+    if settings.family.binary:
+        outcomes = {called[agent]: one.levels.get(OUTCOME, {}) for agent, one in sites.items()}
+        classes = _classes(formula, settings, outcomes, warnings)
     coding = Coding(
         levels=levels,
         text=sorted(
@@ -71,7 +79,7 @@ def first_stage(
             }
         ),
         summaries=summaries,
-        classes=_classes(formula, [*sites.values()]) if settings.family.binary else [],
+        classes=classes,
     )
     words = {called[a]: {n: one.levels[n] for n in levels} for a, one in sites.items()}
     warnings += [*differences.unshared(words), *differences.near_twins(words)]
@@ -90,9 +98,12 @@ def first_stage(
         columns=columns,
         off_scale=[*off_scale],
         doubts={
-            str(agent): Doubt(of="unit", evidence=f"I{found.evidence[1:]}")
+            str(agent): Doubt(
+                of="unit" if found.ratio > _NO_TRUE_RATIO else "scale",
+                evidence=f"I{found.evidence[1:]}",
+            )
             for agent, found in off_scale.items()
-            if found.clear
+            if found.ratio > 1
         },
         warnings=warnings,
     )
@@ -116,15 +127,10 @@ def _check_knots(name: str, factor: Factor, pooled: Summary) -> None:
         )
 
 
-def _ordered(
-    name: str, found: set[str], text: bool, factor: Factor, settings: "StudyKind"
-) -> list[str]:
+def _ordered(name: str, found: set[str], factor: Factor, settings: "StudyKind") -> list[str]:
     """As pandas sorts them, unless their order is stated."""
-    levels = sorted(found) if text else in_order(found)
-    by_column = {fold(column): own for column, own in (settings.levels or {}).items()}
-    stated = factor.options.get("levels", by_column.get(fold(factor.column or "")))
+    levels, stated = as_pandas_sorts(found), _stated(factor, found, settings)
     if stated is not None:
-        stated = [word if word in found else spell(word) for word in map(word_of, stated)]
         if unlisted := [word for word in levels if word not in stated]:
             raise InputError(
                 f"{name}: rows have the levels {listing(unlisted)}, which are not listed"
@@ -141,15 +147,55 @@ def _ordered(
     return levels
 
 
-def _classes(formula: Formula, sites: Sequence[Outline]) -> list[str]:
-    """The event is the later of the two in order: 1 of 0 and 1, 2 of 1 and 2, yes of no and yes."""
-    counts = sum((Counter(one.levels.get(OUTCOME, {})) for one in sites), Counter[str]())
+def _stated(factor: Factor, found: Collection[str], settings: "StudyKind") -> list[str] | None:
+    """The order that the user has given its levels, in the rows' spelling."""
+    by_column = {fold(column): own for column, own in (settings.levels or {}).items()}
+    if (stated := factor.options.get("levels", by_column.get(fold(factor.column or "")))) is None:
+        return None
+    spelt = {spell(fold_value(word)): word for word in found}
+    words = map(word_of, stated)
+    return [w if w in found else spelt.get(spell(fold_value(w)), w) for w in words]
+
+
+def _classes(
+    formula: Formula,
+    settings: "StudyKind",
+    sites: Mapping[str, Mapping[str, int]],
+    warnings: list[str],
+) -> list[str]:
+    """No event, and the event: as stated, as the words say, or else in order."""
+    counts = sum(map(Counter, sites.values()), Counter[str]())
     spelt = {fold_value(word): word for word, _ in reversed(counts.most_common())}
+    held = {(*in_order(own),): site for site, own in [*sites.items()][::-1] if len(own) > 1}
+    if len(spelt) > 2 and len(held) > 1 and all(len(own) == 2 for own in held):
+        codings = " and ".join(f"{listing(own)} at {site}" for own, site in [*held.items()][:3])
+        raise InputError(f"the sites code {formula.outcome} in different ways: {codings}")
     if len(spelt) > 2:
         raise InputError(too_many(formula, OUTCOME, in_order(spelt.values())))
-    if len(spelt) < 2 and not (formula.time and "1" in spelt):
+    if len(spelt) < 2 and formula.time and "1" in spelt:
+        return ["0", spelt["1"]]
+    if len(spelt) < 2:
         raise InputError(f"{formula.outcome} is {listing([*spelt.values()])} in every complete row")
-    return [spelt.get(key, key) for key in in_order(spelt if len(spelt) == 2 else "01")]
+    classes = [spelt[key] for key in in_order(spelt)]
+    stated = [
+        word for word in _stated(formula.response, classes, settings) or () if word in classes
+    ]
+    if all(map(is_number, spelt)) and len(stated) < 2:
+        return classes
+    events = [
+        word
+        for word in classes
+        if _EVENTS & {*fold_value(word).split()[-1:]} and "no" not in fold(word)
+    ]
+    if len(events) == 1:  # pandas puts categories in the order of the alphabet unless it is told
+        stated = stated if stated != classes else []
+        classes.sort(key=events.__contains__)
+    elif len(stated) < 2:
+        warnings.append(
+            f"{classes[1]!r} is taken for the event, as it comes later in the alphabet; if that is"
+            f" wrong, write I({formula.outcome} == {classes[0]!r})"
+        )
+    return stated if len(stated) == 2 else classes
 
 
 def _off_scale(sites: Mapping[int, Outline]) -> dict[int, units.Finding]:

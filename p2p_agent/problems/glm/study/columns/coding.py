@@ -1,5 +1,6 @@
 """What the sites of a study agree on, in two stages, so that all build the same columns."""
 
+from collections.abc import Collection
 from typing import Annotated, Literal
 
 import numpy as np
@@ -12,6 +13,14 @@ from p2p_agent.problems.standing import Rows
 
 Levels = Annotated[dict[str, Rows], Field(max_length=MAX_DIMENSION)]
 Six = Annotated[list[float], Field(min_length=6, max_length=6)]
+
+
+def as_pandas_sorts(words: Collection[str]) -> list[str]:
+    """Numbers by value, and text by its characters' codes. The first is the usual reference."""
+    try:
+        return sorted(words, key=lambda word: (float(word), word))
+    except ValueError:
+        return sorted(words)
 
 
 class Summary(Schema):
@@ -58,7 +67,9 @@ class Spread(Schema):
 class Doubt(Schema):
     """A site has a case to answer."""
 
-    of: Literal["unit", "variation"]
+    of: Literal[
+        "scale", "unit", "variation"
+    ]  # a scale of its own may be true; a unit is beyond that
     evidence: str
 
 

@@ -151,6 +151,8 @@ def _matrix(formula: Formula, coding: Coding, values: Mapping[str, Any], rows: i
             own = TRANSFORMS["C"](cells, contrast)
         elif factor.coded_by:
             own = TRANSFORMS[factor.coded_by](own, **{**options, **_bounds(factor, coding)})
+        if factor.coded_by == "cr" and (formula.intercept or formula.time):
+            own = dict([*own.items()][1:])  # its columns add up to 1
         context[name] = own
     frame = pd.DataFrame(index=range(rows))
     with np.errstate(all="ignore"):

@@ -10,7 +10,7 @@ from pydantic import ValidationError
 from p2p_agent import input_warnings
 from p2p_agent.arrays import chunks, fingerprint
 from p2p_agent.data.cache import Prepared
-from p2p_agent.data.formats.typed import FEW
+from p2p_agent.data.formats.typed import FEW, is_number
 from p2p_agent.data.limits import check_shape
 from p2p_agent.data.rows import fold_value
 from p2p_agent.errors import InputError
@@ -19,7 +19,7 @@ from p2p_agent.graphs.ids import name_agents
 from p2p_agent.problems.glm.study.columns import agreement, formula
 from p2p_agent.problems.glm.study.columns.coding import Agreement, Outline, Spread
 from p2p_agent.problems.glm.study.columns.design import Cases
-from p2p_agent.problems.glm.study.columns.own_rows import Columns, is_number, outline
+from p2p_agent.problems.glm.study.columns.own_rows import Columns, outline
 from p2p_agent.problems.glm.study.families import STUDIED
 from p2p_agent.problems.oracle import Block, Texts
 from p2p_agent.quoting import listing

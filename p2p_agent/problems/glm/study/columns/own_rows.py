@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from p2p_agent.arrays import Floats
-from p2p_agent.data.formats.typed import FEW, could_be_codes
+from p2p_agent.data.formats.typed import FEW, could_be_codes, is_number
 from p2p_agent.data.rows import fold_value, spell
 from p2p_agent.data.screening import moments, outliers
 from p2p_agent.errors import InputError
@@ -61,10 +61,6 @@ def outline(formula: Formula, settings: "StudyKind", part: Part) -> Outline:
             name: _screened(cases, name, part) for name in _measured(formula, settings, cases)
         },
     )
-
-
-def is_number(word: str) -> bool:
-    return word.lstrip("+-").replace(".", "", 1).replace(",", "", 1).isdecimal()
 
 
 def too_many(formula: Formula, name: str, words: Sequence[str]) -> str:
