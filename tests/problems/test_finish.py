@@ -73,6 +73,26 @@ def test_an_attack_in_the_last_round_does_no_harm(kind, tmp_path):
     assert judge(ids, in_memory(made).x).metrics["gap_mean"] < 0.005
 
 
+def test_an_oracle_that_fails_only_in_the_finish_does_not_cost_the_model_its_class(tmp_path):
+    problem = table(tmp_path, mixes=[[60, 60, 0]] * 4 + [[10, 10, 80]])
+    gaps = []
+    for finish in ("auto", "always"):
+        made = network(problem | {"finish": finish}, {"kind": "sign-flip", "start": 599})
+        engine = in_memory(made)
+        assert engine.readings()["suspect"].tolist() == [0, 0, 0, 0, 1]
+        gaps.append(
+            Evaluator(made.topology, made.graph)(np.arange(5), engine.x).metrics["gap_mean"]
+        )
+    assert gaps[0] < 0.01 < 0.1 < gaps[1]
+
+
+def test_features_that_an_oracle_shifts_are_named_in_the_rounds(tmp_path):
+    problem, attack = table(tmp_path, "least-squares"), {"kind": "sensor-offset", "value": 0.2}
+    for finish, named in [("auto", 1), ("never", 0)]:
+        engine = in_memory(network(problem | {"finish": finish}, attack), finish=False)
+        assert engine.readings()["suspect"].tolist() == [0, 0, 0, 0, named]
+
+
 def test_control_the_exact_minimizer_would_take_in_flipped_labels(tmp_path):
     problem, attack = (
         table(tmp_path, "logistic", EVEN, spread=2),

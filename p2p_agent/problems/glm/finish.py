@@ -49,7 +49,8 @@ class Finish:
     """Newton's steps are not clipped, and a site that nobody has named may still be poisoned.
 
     So the minimizer is not taken if it harms most sites, for the sake of some that are at odds
-    with the rounds' result.
+    with the rounds' result. Nor is it if an oracle has only now gone wrong: the rounds have
+    learned from that site's sound rows, which the minimizer would have to do without.
     """
 
     def __init__(self, problem: "Linear", closing: Closing) -> None:
@@ -77,7 +78,7 @@ class Finish:
         problem, sums, size = self._problem, self._sums, self._problem.dimension
         exact = size <= newton.MAX_DIMENSION
         exact &= Point.entries(size) < max_entries(len(problem.block.graph))
-        own = {agent: self._standing(agent, exact) for agent in self._oracles.sites}
+        own = {agent: self._standing(agent) for agent in self._oracles.sites}
         roll = yield from roll_call(sums, own, problem.block.graph, self._closing.names)
         used = [agent for agent, standing in roll.items() if standing.state == "used"]
         if not exact or not used:
@@ -86,7 +87,9 @@ class Finish:
         hosted = {agent: site for agent, site in self._oracles.sites.items() if agent in used}
         iterates = dict(zip(self._oracles.sites, self._closing.x, strict=True))
         parts = {agent: np.append(iterates[agent], self._weights[agent]) for agent in hosted}
-        total = yield from sums.total(size + 1, parts)
+        intercept = -1 if problem.settings.intercept else None
+        faults = {agent: site.impossible(intercept) for agent, site in hosted.items()}
+        total = yield from sums.total(size + 1, parts, faults)
         start, weight, losses = total[:-1] / len(used), total[-1], []
 
         def evaluate(x: Floats) -> Asking[Point]:
@@ -96,9 +99,16 @@ class Finish:
             losses.append(point.loss)
             return point
 
-        least = yield from newton.minimize(evaluate, start, lambda loss: loss + 1e-6 * losses[0])
-        whose = name_agents(used)
+        whose, wary = name_agents(used), problem.settings.finish != "always"
         mean = {"origin": f"the mean of {whose}"}
+        if sums.faults and wary:
+            shortfall = (
+                f"{name_agents(sums.faults, self._closing.names)} failed only in the finish, so the"
+                " model is that of the rounds, which have learned from all sites. For the exact"
+                ' minimizer of the others, set finish = "always" in [problem]'
+            )
+            return start, roll, mean | {"shortfall": shortfall}
+        least = yield from newton.minimize(evaluate, start, lambda loss: loss + 1e-6 * losses[0])
         if least.ending == "stuck":
             return (
                 start,
@@ -109,7 +119,7 @@ class Finish:
         told = yield from sums.gather(Effect, effects)
         odd = [agent for agent, effect in told.items() if effect.at_odds and not effect.harmed]
         most = 2 * sum(effect.harmed for effect in told.values()) > len(told)
-        if odd and most and problem.settings.finish != "always":
+        if odd and most and wary:
             shortfall = (
                 f"the exact minimizer would serve {name_agents(odd, self._closing.names)} at most "
                 "other sites' cost, so the model is that of the rounds, which hold such a site "
@@ -118,14 +128,12 @@ class Finish:
             return start, roll, mean | {"shortfall": shortfall}
         return least.x, roll, {"origin": f"the exact minimizer for {whose}"}
 
-    def _standing(self, agent: int, exact: bool) -> Standing:
+    def _standing(self, agent: int) -> Standing:
         problem, site = self._problem, self._oracles.sites[agent]
         read = sum(tally.read for tally in problem.data.tallies if tally.agent == agent)
         standing = Standing(agent=agent, read=read or len(site), used=len(site))
         flaw = problem.left_out.get(agent)
         evidence = f"{flaw[0].upper()}{flaw[1:]}." if flaw else self._closing.named.get(agent)
-        if exact and not evidence:
-            evidence = site.impossible(-1 if problem.settings.intercept else None)
         if evidence:
             return standing.left_out(evidence)
         return standing if len(site) else standing.changed(state="no rows")

@@ -19,6 +19,7 @@ from p2p_agent.errors import InputError
 from p2p_agent.limits import MAX_BLOCK_ENTRIES, MAX_DIMENSION
 from p2p_agent.problems.glm.families import FAMILIES
 from p2p_agent.problems.glm.finish import Finish
+from p2p_agent.problems.glm.intercept import Intercept
 from p2p_agent.problems.glm.model import LinearModel
 from p2p_agent.problems.glm.site import Site
 from p2p_agent.problems.oracle import Block, Closing, Conclusion, Tampering
@@ -62,6 +63,8 @@ class Linear(OnRows):
         weights = self.weights(setup.settings) if self._finishes(setup.settings) else None
         judges: list[Judge] = [Size(setup, tunes and bool(data.shards), not data.classes, weights)]
         judges += [ConvexSlope(setup)] if tunes else []
+        if self._finishes(setup.settings) and self.settings.intercept:
+            judges.append(Intercept(setup, self.outputs, data.features.shape[1]))
         own = (data.shards[i] if data.shards else data.targets for i in self.block.agents)
         rows = np.array([*map(len, own)], float)
         if data.classes:

@@ -14,6 +14,7 @@ from p2p_agent.problems.oracle import Closing
 _MOVE = 1e-6  # of the slope test, as a share of the iterate's length
 _ROUNDING = 1e-11  # of a loss, with much to spare
 _CHECK = "No rows can cause that: check the code that computes it."
+NOT_ONE = f"Its oracle has features in which the intercept is not 1. {_CHECK}"
 
 
 class Point(NamedTuple):
@@ -102,12 +103,14 @@ class Site:
         low, high = self.family.bounds
         if not ((low <= self.labels) & (self.labels <= high)).all():
             return f"Its oracle has labels below {low:g} or above {high:g}. {_CHECK}"
-        if intercept is not None:
-            unit = np.zeros((self.outputs, self.features.shape[1]))
-            unit[:, intercept] = 1
-            if not np.allclose(self.effects(unit), 1, rtol=0, atol=1e-9):
-                return f"Its oracle has features in which the intercept is not 1. {_CHECK}"
-        return ""
+        if intercept is None:
+            return ""
+        ones = self.effects(unit_intercept(self.outputs, self.features.shape[1], intercept))
+        return "" if np.allclose(ones, 1) else NOT_ONE
+
+
+def unit_intercept(outputs: int, features: int, at: int) -> Floats:
+    return np.tile(np.eye(1, features, at % features)[0], outputs)
 
 
 class Oracles:
