@@ -86,6 +86,16 @@ def test_an_oracle_that_fails_only_in_the_finish_does_not_cost_the_model_its_cla
     assert gaps[0] < 0.01 < 0.1 < gaps[1]
 
 
+def test_rows_that_get_stuck_in_the_last_round_stay_out_though_few_sites_are_harmed(
+    tmp_path, monkeypatch
+):
+    monkeypatch.setattr("p2p_agent.problems.glm.finish._HARM", 10)
+    made = network(table(tmp_path), {"kind": "stuck", "value": 1, "start": 599})
+    assert "would serve agent 4" in in_memory(made).problem.blank.shortfall
+    monkeypatch.setattr("p2p_agent.problems.glm.finish.FEW", 10**6)
+    assert in_memory(made).problem.blank.shortfall is None
+
+
 def test_features_that_an_oracle_shifts_are_named_in_the_rounds(tmp_path):
     problem, attack = table(tmp_path, "least-squares"), {"kind": "sensor-offset", "value": 0.2}
     for finish, named in [("auto", 1), ("never", 0)]:

@@ -10,7 +10,7 @@ from p2p_agent.arrays import Floats
 from p2p_agent.files.schema import Schema
 from p2p_agent.graphs.ids import name_agents
 from p2p_agent.problems.glm import newton
-from p2p_agent.problems.glm.site import Oracles, Point, Site
+from p2p_agent.problems.glm.site import FEW, Oracles, Point, Site
 from p2p_agent.problems.oracle import Closing
 from p2p_agent.problems.standing import Standing
 from p2p_agent.problems.sums import MAX_SITES, Asking, Sums, max_entries
@@ -27,6 +27,7 @@ class Effect(Schema):
 
     harmed: bool  # it fits the site's rows clearly worse than the rounds' result
     at_odds: bool  # the rounds' result fits them worse than a blind guess
+    stuck: bool  # they all have the same features
 
 
 def roll_call(
@@ -119,9 +120,9 @@ class Finish:
         told = yield from sums.gather(Effect, effects)
         odd = [agent for agent, effect in told.items() if effect.at_odds and not effect.harmed]
         most = 2 * sum(effect.harmed for effect in told.values()) > len(told)
-        if odd and most and wary:
+        if odd and wary and (most or any(told[agent].stuck for agent in odd)):
             shortfall = (
-                f"the exact minimizer would serve {name_agents(odd, self._closing.names)} at most "
+                f"the exact minimizer would serve {name_agents(odd, self._closing.names)} at the "
                 "other sites' cost, so the model is that of the rounds, which hold such a site "
                 'back. If its rows are right, set finish = "always" in [problem]'
             )
@@ -145,4 +146,8 @@ class Finish:
         else:
             guess = site.family.link(float(site.labels.mean()))
             blind, scale = site.loss(np.full((1, len(site)), guess)) / len(site), before
-        return Effect(harmed=bool(after - before > _HARM * scale), at_odds=bool(before > blind))
+        return Effect(
+            harmed=bool(after - before > _HARM * scale),
+            at_odds=bool(before > blind),
+            stuck=len(site) > FEW and site.patterns() == 1,
+        )

@@ -11,6 +11,7 @@ from p2p_agent.data.sparse import Features, dense
 from p2p_agent.problems.glm.families import Family
 from p2p_agent.problems.oracle import Closing
 
+FEW = 10  # rows, which may well be all alike
 _MOVE = 1e-6  # of the slope test, as a share of the iterate's length
 _ROUNDING = 1e-11  # of a loss, with much to spare
 _CHECK = "No rows can cause that: check the code that computes it."
@@ -97,6 +98,11 @@ class Site:
 
     def with_features(self, features: Floats) -> Self:
         return replace(self, features=features, rows=None, gain=1.0, shift=0.0)
+
+    def patterns(self) -> int:
+        """How many distinct rows of features it has, up to one more than `FEW`."""
+        direction = np.random.default_rng(0).standard_normal(self.outputs * self.features.shape[1])
+        return min(FEW + 1, len(np.unique(self.effects(direction)[0].round(9))))
 
     def impossible(self, intercept: int | None) -> str:
         """What the oracle's rows hold that no file could, if anything."""

@@ -8,7 +8,7 @@ import numpy as np
 from p2p_agent.arrays import Floats
 from p2p_agent.files.schema import Schema
 from p2p_agent.problems.glm.finish import roll_call
-from p2p_agent.problems.glm.site import Oracles
+from p2p_agent.problems.glm.site import FEW, Oracles
 from p2p_agent.problems.glm.study import inference, trial
 from p2p_agent.problems.glm.study.columns.coding import Doubt, as_pandas_sorts
 from p2p_agent.problems.glm.study.fitting import Fit, Layout, NoTable, fit, terms_in_words
@@ -21,7 +21,6 @@ if TYPE_CHECKING:
     from p2p_agent.problems.glm.study.oracle import Study
 
 _EVENTS_A_TERM = 10
-_FEW = 10
 _CLUES = 3
 
 
@@ -31,7 +30,7 @@ class Outcomes(Schema):
     value: str  # of the partition column
     rows: Rows
     events: Rows
-    patterns: Rows  # distinct rows of the formula's columns, up to one more than `_FEW`
+    patterns: Rows  # distinct rows of the formula's columns, up to one more than `FEW`
     uniform: bool  # all lie at one end of their range, so its own intercept would be infinite
 
 
@@ -105,20 +104,18 @@ class Finish:
 
     def _own_outcomes(self, agent: int) -> Outcomes:
         site = self._oracles.sites[agent]
-        direction = np.random.default_rng(0).standard_normal(self._study.dimension)
-        patterns = len(np.unique(site.effects(direction).round(9)))
         return Outcomes(
             value=self._study.held[agent].value or self._closing.names.get(agent, str(agent)),
             rows=len(site),
-            patterns=min(patterns, _FEW + 1),
+            patterns=site.patterns(),
             events=0 if site.family.free_variance else round(min(np.abs(site.labels).sum(), 1e18)),
             uniform=any((site.labels == bound).all() for bound in site.family.bounds),
         )
 
     def _doubted(self) -> dict[int, Doubt]:
         """The sites whose columns are implausible. That alone names nobody."""
-        told = {agent: one for agent, one in self._outcomes.items() if one.rows > _FEW}
-        varies = 2 * sum(one.patterns > _FEW for one in told.values()) > len(told)
+        told = {agent: one for agent, one in self._outcomes.items() if one.rows > FEW}
+        varies = 2 * sum(one.patterns > FEW for one in told.values()) > len(told)
         stuck = Doubt(of="variation", evidence="No term varies in its rows")
         alike = {agent: stuck for agent, one in told.items() if varies and one.patterns == 1}
         return alike | {int(agent): doubt for agent, doubt in self._study.agreed.doubts.items()}
