@@ -23,7 +23,7 @@ from orchestrator.topology.network import Network, load_network
 from p2p_agent.arrays import Floats
 from p2p_agent.data.dataset import load
 from p2p_agent.data.settings import MULTICLASS, DataSettings
-from p2p_agent.node.engines import conclude_alone, make_engine
+from p2p_agent.node.engines import make_engine
 from p2p_agent.problems.glm.objective import PooledLoss
 
 Table = dict[str, Any]
@@ -47,6 +47,7 @@ class Case:
 
     def __init__(self, problem: Table, agents: int, seed: int) -> None:
         problem = {k: str(v) if isinstance(v, Path) else v for k, v in problem.items()}
+        problem["finish"] = "never"  # it would hide how near the rounds come
         graph = {"kind": "ring", "agents": agents, "reach": 3}
         self.table = {"rounds": ROUNDS, "seed": seed, "graph": graph, "problem": problem}
         self._judge = Evaluator((made := self.network()).topology, made.graph)
@@ -84,7 +85,6 @@ class Case:
             for t in range(ROUNDS):
                 engine.step(t)
                 engine.mix()
-            conclude_alone(engine, ROUNDS, made.names)
         if not algorithm:
             readings = engine.readings()
             bad = np.isin(engine.agents, attack["agents"] if attack else faulty)
