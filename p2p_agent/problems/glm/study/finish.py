@@ -113,7 +113,7 @@ class Finish:
         )
 
     def _doubted(self) -> dict[int, Doubt]:
-        """The sites whose columns are implausible. That alone names nobody."""
+        """The sites whose columns are implausible."""
         told = {agent: one for agent, one in self._outcomes.items() if one.rows > FEW}
         varies = 2 * sum(one.patterns > FEW for one in told.values()) > len(told)
         stuck = Doubt(of="variation", evidence="No term varies in its rows")
@@ -145,6 +145,8 @@ class Finish:
                 and trial.misfits(site, x, spread, agreed.noise, own_level, doubt)
             ):
                 evidence = f"{doubt.evidence}, and the other sites' model misses its rows."
+            elif doubt and doubt.of == "variation" and study.dimension - study.intercept > 1:
+                evidence = f"{doubt.evidence}, though they do at most sites."  # one alone may not
             verdicts |= {agent: Verdict(evidence=evidence)} if evidence else {}
         told = yield from sums.gather(Verdict, verdicts)
         found = {agent: told[agent].evidence for agent in agents if agent in told}
