@@ -134,11 +134,8 @@ class Finish:
         total = yield from sums.total(trial.SHARES, parts)
         verdicts: dict[int, Verdict] = {}
         for agent, site in sites.items():
-            evidence, doubt = (
-                cases[agent].evidence(factors[agent], total - parts[agent]),
-                self._doubts.get(agent),
-            )
-            own_level = study.settings.site_effects
+            evidence = cases[agent].evidence(factors[agent], total - parts[agent])
+            doubt, own_level = self._doubts.get(agent), study.settings.site_effects
             if (
                 spread is not None
                 and doubt
