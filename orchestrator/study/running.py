@@ -1,8 +1,8 @@
 """From a table and a question to a topology, and its run."""
 
 import shutil
-from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -95,35 +95,41 @@ def _levels(frame: Any, columns: Any) -> dict[str, list[Any]]:
     }
 
 
+@contextmanager
+def _folder(out: Path | None, name: str) -> Iterator[Path]:
+    """A question that has no answer leaves no folder, so that the corrected one can take it."""
+    folder, ours = out or new_folder(name), out is None
+    with suppress(OSError):  # it is there already, or starting will say what is wrong
+        folder.mkdir(parents=True)
+        ours = True
+    check_unused(folder)
+    try:
+        yield folder
+    except InputError:
+        if ours:
+            shutil.rmtree(folder, ignore_errors=True)
+        raise
+
+
 def _run(
     asked: Request,
     setting: starting.Setting,
     draft: dict[str, Any],
     settle: Callable[[Any], dict[str, Any]] = lambda _: {},
 ) -> Result:
-    """`settle` gives further keys of the problem, once its table can be read.
-
-    A question that has no answer leaves no folder, so that the corrected one can take it.
-    """
-    if asked.out is not None:
-        check_unused(asked.out)
-    ours = asked.out is None or not asked.out.exists()
+    """`settle` gives further keys of the problem, once its table can be read."""
     data = Path(asked.data) if isinstance(asked.data, str) else asked.data
     where = {"data": data, "partition": "column", "partition_column": asked.site}
     draft = draft | {"graph": graph_for(1), "problem": draft["problem"] | where}
-    with inputs.written(draft, asked.changes, asked.out) as (source, changes, out):
+    with (
+        _folder(asked.out, draft["name"]) as folder,
+        inputs.written(draft, asked.changes, folder) as (source, changes, _),
+    ):
         assert isinstance(source, dict)
         with input_warnings.held_back():  # starting says them
             own = {key: value for key, value in changes.items() if key.startswith("problem")}
             problem: Any = read_topology(source, own).problem
         sites = len(problem.site_values())
         source |= {"graph": graph_for(sites), "problem": source["problem"] | settle(problem)}
-        folder, nodes = out or new_folder(draft["name"]), asked.nodes
-        try:
-            return starting.start(
-                source, changes, folder, min(sites, cores()) if nodes is None else nodes, setting
-            )
-        except InputError:
-            if ours:
-                shutil.rmtree(folder, ignore_errors=True)
-            raise
+        nodes = min(sites, cores()) if asked.nodes is None else asked.nodes
+        return starting.start(source, changes, folder, nodes, setting)
