@@ -43,6 +43,12 @@ def listing(words: Sequence[str | int], most: int = 12) -> str:
     return f"[{', '.join(shown + ['...'] * (len(words) > most))}]"
 
 
+def in_words(names: Sequence[str], most: int = 8) -> str:
+    """The first few, and how many more there are."""
+    more = len(names) - most
+    return ", ".join(names[:most]) + f" and {more:,} more" * (more > 0)
+
+
 def figure(value: float) -> str:
     """Four digits, or all those of a large number."""
     return f"{value:,.0f}" if 1e3 <= abs(value) < 1e9 else f"{value:#.4g}".rstrip(".")

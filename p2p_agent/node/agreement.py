@@ -12,15 +12,9 @@ from p2p_agent import input_warnings
 from p2p_agent.errors import InputError, RunError
 from p2p_agent.files.atomic import replacing
 from p2p_agent.files.results import writing
+from p2p_agent.limits import MAX_SITES, max_text_bytes
 from p2p_agent.problems.oracle import Block, Texts
-from p2p_agent.protocol.gather import (
-    MAX_SITES,
-    SETTLED,
-    Entry,
-    Gather,
-    entry_of,
-    max_text_bytes,
-)
+from p2p_agent.protocol.gather import SETTLED, Entry, Gather, entry_of
 from p2p_agent.protocol.neighbors import Neighbors
 from p2p_agent.protocol.trust import doubted
 from p2p_agent.settings.peers import Peers

@@ -16,9 +16,9 @@ import numpy as np
 from p2p_agent.arrays import DOUBLE, Floats
 from p2p_agent.errors import RunError
 from p2p_agent.files.schema import Schema
+from p2p_agent.limits import max_text_bytes
 from p2p_agent.problems.oracle import Block, Texts
 
-MAX_SITES = 1000
 _MAX_EVIDENCE = 1000  # characters
 
 T = TypeVar("T")
@@ -33,7 +33,7 @@ class Recount(Exception):
 
 def max_entries(sites: int) -> int:
     """The longest vector that so many can add up."""
-    return min(2**24, 2**28 // sites) // DOUBLE.itemsize - 1024
+    return max_text_bytes(sites) // DOUBLE.itemsize - 1024
 
 
 class Sums:

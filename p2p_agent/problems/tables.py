@@ -16,10 +16,10 @@ from p2p_agent.data.sources import identity, sources_of
 from p2p_agent.errors import InputError
 from p2p_agent.files.schema import Free, Own
 from p2p_agent.graphs.distances import Graph
+from p2p_agent.limits import MAX_SITES
 from p2p_agent.problems.kind import IdleKey, Kind, Resolved
 from p2p_agent.problems.objective import Objective, Run
 from p2p_agent.problems.oracle import Block
-from p2p_agent.problems.sums import MAX_SITES
 from p2p_agent.quoting import listing
 
 if TYPE_CHECKING:

@@ -13,13 +13,13 @@ from itertools import islice
 from typing import NamedTuple, TypeGuard
 
 from p2p_agent.files.schema import digest
+from p2p_agent.limits import max_text_bytes
 from p2p_agent.protocol import wire
 from p2p_agent.protocol.links import Link
 from p2p_agent.protocol.neighbors import Neighbors
 from p2p_agent.protocol.trust import believed, doubted, outnumber
 from p2p_agent.protocol.wire import Arrival, Holdings, Message, Piece, Rejected
 
-MAX_SITES = 1000
 SETTLED = 2**31
 VOID = b"void"  # against forgers, the text of a site that came late or told several
 _WANTS = 4  # pieces asked of one neighbor at a time
@@ -37,10 +37,6 @@ class Entry(NamedTuple):
 Listing = tuple[Entry, ...]
 """Which texts a node holds, in the order of their agents."""
 Gathered = tuple[str | None, Holdings | Piece]
-
-
-def max_text_bytes(sites: int) -> int:
-    return min(2**24, 2**28 // sites)
 
 
 def entry_of(agent: int, stamp: int, text: bytes) -> Entry:

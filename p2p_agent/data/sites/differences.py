@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
 
 from p2p_agent.data.rows import fold
-from p2p_agent.quoting import listing
+from p2p_agent.quoting import in_words, listing
 
 Words = Mapping[str, Mapping[str, Collection[str]]]
 """By site and column, the categories that occur."""
@@ -14,8 +14,7 @@ _NAMED = 5
 
 
 def among(sites: Sequence[str]) -> str:
-    more = len(sites) - _NAMED
-    return ", ".join(sites[:_NAMED]) + f" and {more:,} more" * (more > 0)
+    return in_words(sites, _NAMED)
 
 
 def empty(gaps: Mapping[str, tuple[int, Mapping[str, int]]]) -> Iterator[str]:

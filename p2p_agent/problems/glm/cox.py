@@ -92,10 +92,8 @@ class Stratum(Site):
 
     def point(self, scores: Floats) -> Point:
         features, (risks, totals) = self._centered(), self._risks(scores)
-        means, expected = (
-            self._at_risk(risks * features) / totals,
-            risks * self._lived_through(1 / totals),
-        )
+        means = self._at_risk(risks * features) / totals
+        expected = risks * self._lived_through(1 / totals)
         hessian = (expected * features).T @ features - means.T @ means
         return Point(self.loss(scores), (expected[:, 0] - self.labels) @ features, hessian)
 

@@ -9,11 +9,12 @@ import numpy as np
 from p2p_agent.arrays import Floats
 from p2p_agent.files.schema import Schema
 from p2p_agent.graphs.ids import name_agents
+from p2p_agent.limits import MAX_SITES
 from p2p_agent.problems.glm import newton
 from p2p_agent.problems.glm.site import FEW, Oracles, Point, Site
 from p2p_agent.problems.oracle import Closing
 from p2p_agent.problems.standing import Standing
-from p2p_agent.problems.sums import MAX_SITES, Asking, Sums, max_entries
+from p2p_agent.problems.sums import Asking, Sums, max_entries
 
 if TYPE_CHECKING:
     from p2p_agent.problems.glm.oracle import Linear

@@ -41,9 +41,8 @@ class LinearModel(Supervised):
             raise ValueError(f"classes: {count} do not fit a {self.kind} model")
         super().check()
         outputs, features = self.shape
-        if (self.weights or (self.origin and self.sites is None)) and [*map(len, self.weights)] != [
-            features
-        ] * outputs:
+        expected = self.weights or (self.origin and self.sites is None)
+        if expected and [*map(len, self.weights)] != [features] * outputs:
             raise ValueError(f"weights: should be {outputs} x {features} numbers")
 
     @property

@@ -142,10 +142,8 @@ class Oracles:
         for row, agent in enumerate(self.sites):
             if agent in at:
                 point, (direction, least, most) = found[agent]
-                points[agent], slope = (
-                    point._replace(gradient=gradients[row]),
-                    gradients[row] @ direction,
-                )
+                points[agent] = point._replace(gradient=gradients[row])
+                slope = gradients[row] @ direction
                 if not tested or not np.isfinite(point.flat()).all():  # that is the step's fault
                     continue
                 if row in failures or not np.isfinite(slope):

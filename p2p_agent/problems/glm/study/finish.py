@@ -11,11 +11,12 @@ from p2p_agent.problems.glm.finish import roll_call
 from p2p_agent.problems.glm.site import FEW, Oracles
 from p2p_agent.problems.glm.study import inference, trial
 from p2p_agent.problems.glm.study.columns.coding import Doubt, as_pandas_sorts
-from p2p_agent.problems.glm.study.fitting import Fit, Layout, NoTable, fit, terms_in_words
+from p2p_agent.problems.glm.study.fitting import Fit, Layout, NoTable, fit
 from p2p_agent.problems.glm.study.model import Findings, StudyModel
 from p2p_agent.problems.oracle import Closing
 from p2p_agent.problems.standing import Rows, Standing
 from p2p_agent.problems.sums import Asking, Sums
+from p2p_agent.quoting import in_words
 
 if TYPE_CHECKING:
     from p2p_agent.problems.glm.study.oracle import Study
@@ -186,12 +187,12 @@ class Finish:
             varied = [by_value[value] for value in as_pandas_sorts(by_value)]
             agents, effects = varied, {agent: self._effect_term(agent) for agent in varied}
         layout, (count, noun) = Layout(study, agents, effects), self._scarcest(agents)
-        if count <= study.dimension or self._counts(agents)[0] <= layout.size:
+        rows, events = self._counts(agents)
+        if count <= study.dimension or rows <= layout.size:
             raise NoTable(
-                f"too few {noun}: {count:,} cannot carry {terms_in_words(layout.terms)}; remove"
+                f"too few {noun}: {count:,} cannot carry {in_words(layout.terms)}; remove"
                 " terms, or merge levels"
             )
-        events = self._counts(agents)[1]
         return (
             yield from fit(
                 study, self._oracles, self._sums, layout, events, tested and self._defends
@@ -207,7 +208,7 @@ class Finish:
         influence = yield from inference.influence(study, self._sums, found, table)
         warnings = [*study.agreed.warnings, *inference.doubts(study, measures)]
         if self._disputed:
-            sites = terms_in_words([self._outcomes[agent].value for agent in self._disputed])
+            sites = in_words([self._outcomes[agent].value for agent in self._disputed])
             warnings.append(
                 f"{sites} disagree with the other sites on the outcome's coding or a unit, and no"
                 " majority says who is right; all are in this table, so check before you use it"
@@ -215,7 +216,7 @@ class Finish:
         count, noun = self._scarcest(used)
         if count < _EVENTS_A_TERM * (terms := study.dimension - study.intercept):
             warnings.append(
-                f"{count:,} {noun} are few for {terms_in_words(study.agreed.columns[-terms:])};"
+                f"{count:,} {noun} are few for {in_words(study.agreed.columns[-terms:])};"
                 f" with under {_EVENTS_A_TERM} for each term, the intervals may be too narrow"
             )
         if spent:
@@ -223,7 +224,7 @@ class Finish:
                 self._effect_term(agent) for agent in used if agent not in found.layout.agents
             ]
             warnings.append(
-                f"{terms_in_words(uniform)}: the outcome never varies at such a site, so its effect"
+                f"{in_words(uniform)}: the outcome never varies at such a site, so its effect"
                 " is infinite and is not listed, and its rows say nothing of the other terms"
             )
         classes = study.agreed.coding.classes
@@ -265,5 +266,5 @@ def _explained(error: NoTable, roll: Mapping[int, Standing], warnings: Sequence[
     lacking = [
         f"{s.called} is {s.state}" for s in roll.values() if s.state in ("left out", "absent")
     ]
-    clues = [terms_in_words(lacking)] * bool(lacking) + [*warnings[:_CLUES]]
+    clues = [in_words(lacking)] * bool(lacking) + [*warnings[:_CLUES]]
     return NoTable(f"no table: {error}" + "".join(f". Note: {clue}" for clue in clues))

@@ -12,6 +12,7 @@ from p2p_agent.errors import InputError
 from p2p_agent.problems.glm import newton
 from p2p_agent.problems.glm.site import Oracles, Point
 from p2p_agent.problems.sums import Asking, Sums, max_entries
+from p2p_agent.quoting import in_words
 
 if TYPE_CHECKING:
     from p2p_agent.problems.glm.study.oracle import Study
@@ -22,10 +23,6 @@ _INVOLVED = 0.01  # of the largest entry of a direction
 
 class NoTable(InputError):
     """The rows do not determine the coefficients."""
-
-
-def terms_in_words(terms: Sequence[str], most: int = 8) -> str:
-    return ", ".join(terms[:most]) + f" and {len(terms) - most} more" * (len(terms) > most)
 
 
 class Layout:
@@ -107,12 +104,10 @@ def fit(
 
     found = yield from newton.minimize(evaluate, levels / np.maximum(rows, 1), variance)
     if family.free_variance and variance(found.point.loss) == variance(0):
-        raise NoTable(
-            f"{terms_in_words(layout.terms)} fit the outcome exactly, which leaves no error"
-        )
+        raise NoTable(f"{in_words(layout.terms)} fit the outcome exactly, which leaves no error")
     if found.ending == "converged":
         return Fit(layout, found.x, found.point, own)
-    terms = terms_in_words(layout.involved(found.step) if found.step.any() else layout.terms)
+    terms = in_words(layout.involved(found.step) if found.step.any() else layout.terms)
     if found.ending == "flat":
         raise NoTable(
             f"separation: {terms} can tell some rows' outcome with certainty, so the estimate has"
@@ -128,7 +123,7 @@ def _check_rank(hessian: Floats, layout: Layout, events: int, study: "Study") ->
         return
     terms = [*dict.fromkeys(term for direction in null.T for term in layout.involved(direction))]
     terms.sort(key=layout.terms.index)
-    names, count = terms_in_words(terms), null.shape[1]
+    names, count = in_words(terms), null.shape[1]
     if not layout.effects and len(terms) == count:
         within = "" if study.intercept else " within any site" * (study.settings.kind == "cox")
         raise NoTable(

@@ -11,9 +11,10 @@ from p2p_agent.files.schema import Schema
 from p2p_agent.problems.glm import newton
 from p2p_agent.problems.glm.cox import Stratum
 from p2p_agent.problems.glm.site import Oracles, Site, lower, symmetric
-from p2p_agent.problems.glm.study.fitting import Fit, NoTable, terms_in_words
+from p2p_agent.problems.glm.study.fitting import Fit, NoTable
 from p2p_agent.problems.glm.study.model import Measures, Table
 from p2p_agent.problems.sums import Asking, Sums
+from p2p_agent.quoting import in_words
 
 if TYPE_CHECKING:
     from p2p_agent.problems.glm.study.oracle import Study
@@ -56,7 +57,7 @@ def infer(
         covariance = inverse * (2 * loss / freedom if family.free_variance else 1)
     covariance = layout.unscaling @ covariance @ layout.unscaling.T
     if not (sound := np.isfinite(covariance).all(axis=0) & (np.diag(covariance) > 0)).all():
-        terms = terms_in_words([layout.terms[at] for at in np.flatnonzero(~sound)])
+        terms = in_words([layout.terms[at] for at in np.flatnonzero(~sound)])
         raise NoTable(f"{terms}: too few rows for a standard error")
     table = Table(
         terms=layout.terms,

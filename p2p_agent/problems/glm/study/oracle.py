@@ -91,10 +91,9 @@ class Study(Problem):
 
     def gradients(self, t: int, x: Floats, out: Floats) -> None:
         features, scores, labels = self._batch(t, x)
+        totals = self.family.slope(scores, labels) @ features
         out[:] = 0
-        out[self._active] = (self.family.slope(scores, labels) @ features)[
-            :, 0
-        ] / self.settings.batch
+        out[self._active] = totals[:, 0] / self.settings.batch
 
     def losses(self, t: int, x: Floats) -> Floats:
         losses, (_, scores, labels) = np.zeros(len(x)), self._batch(t, x)
