@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import tomli_w
 
-from orchestrator.init.survey import FEW, Finding, survey, words_of
+from orchestrator.init.survey import FEW, NAMES, Finding, survey
 from orchestrator.topology.graphs import graph_for
 from p2p_agent import input_warnings
 from p2p_agent.arrays import Floats, Ints
@@ -18,6 +18,7 @@ from p2p_agent.data.formats.tables.numbers import MISSING
 from p2p_agent.data.formats.tables.table import Table
 from p2p_agent.data.limits import MAX_CLASSES
 from p2p_agent.data.rows import Column, Rows, fold_value, in_order
+from p2p_agent.data.screening.identifiers import tied_to_sites, words_of
 from p2p_agent.data.settings import AGENT, DataSettings
 from p2p_agent.errors import InputError
 from p2p_agent.quoting import listing, printable
@@ -98,6 +99,11 @@ def _from_table(made: Draft, table: Table, label: str | None, site: str | None) 
         group = _guess_site(made, table, target)
     outcome = findings.pop(target)
     findings.pop(-1 if group is None else group, None)
+    sites = None if group is None else table.words(group)
+    for at, finding in findings.items():
+        coded = finding.role == "category" and not table.columns[at].flaw
+        if coded and sites and tied_to_sites(table.words(at, MISSING), sites):
+            findings[at] = Finding("left out", f"{NAMES}, each at one site only")
     _choose_features(made, table, findings)
 
     def key(at: int) -> str | int:
@@ -127,7 +133,6 @@ def _from_table(made: Draft, table: Table, label: str | None, site: str | None) 
         labels = Column(table.names[target], values[:, -1])
     else:
         labels = table.words(target, MISSING)
-    sites = None if group is None else table.words(group)
     width = len(having("number")) + sum(
         len(table.columns[at].coded()[0]) for at in having("category")
     )

@@ -10,13 +10,15 @@ from p2p_agent.arrays import Floats
 from p2p_agent.data.formats.tables.numbers import BOUND, MISSING, NotANumber, readings
 from p2p_agent.data.formats.tables.table import Table
 from p2p_agent.data.limits import MAX_CATEGORIES
-from p2p_agent.data.rows import fold
+from p2p_agent.data.rows import Column, fold
+from p2p_agent.data.screening.identifiers import identifying, words_of
 from p2p_agent.errors import InputError
 
 FEW = 12  # distinct values: so few are categories, however few the rows
 _REMARKS = 100
 _MAX_MARKERS = 10
 _SAMPLE = 500
+NAMES = "looks like names or ids"
 
 _ID_NAME = re.compile(r"^id\b|\b(id|uuid|guid|identifier|mrn|zip|zipcode|postcode|postal code)$")
 _NUMBER_NAME = re.compile(r"\b(no|nr|num|number|code|key|index|serial|row|record|phone)$|id$")
@@ -44,6 +46,19 @@ class Finding:
 
 
 def survey(table: Table, at: int) -> Finding:
+    found = _by_cells(table, at)
+    if found.role == "category" and not table.columns[at].flaw:
+        column, reason = table.words(at, MISSING, codes=True), NAMES
+    elif found.role == "number" and found.values is not None:
+        column, reason = Column(table.names[at], found.values), "looks like an id"
+    else:
+        return found
+    if identifying(column, np.arange(len(column.values))):
+        return replace(found, role="left out", reason=reason, note="")
+    return found
+
+
+def _by_cells(table: Table, at: int) -> Finding:
     cells = table.columns[at]
     if cells.flaw.startswith("holds lists"):  # such a column is often the features, so refuse it
         return Finding("category")
@@ -86,11 +101,6 @@ def _is_aside(table: Table, at: int, filled: int) -> bool:
     apart = at - 1 in table.unnamed and table.columns[at - 1].blank().all()
     most = rows / 2 if apart else max(min(rows / 10, _REMARKS), min(3, rows / 4))
     return 0 < filled <= most
-
-
-def words_of(name: str) -> str:
-    """`customerID` and `Customer-Id` both give `customer id`."""
-    return fold(re.sub(r"(?<=[a-z])(?=[A-Z])|\W", " ", name))
 
 
 def _numbers_rows(values: Floats, name: str) -> bool:

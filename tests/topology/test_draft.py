@@ -144,3 +144,20 @@ def test_a_site_in_another_unit_does_not_set_the_penalty(cli):
     pressure = (101_325 + RANDOM / 20) * np.where(ROWS % 5, 1, 10)
     frame = pd.DataFrame({"x": RANDOM / 7, "site": ROWS % 5, "y": pressure})
     assert init(cli, frame)[0]["problem"]["regularization"] * 101_325 < 0.01
+
+
+def test_names_that_repeat_over_visits_are_left_out_and_told(cli):
+    person = ROWS // 4
+    columns = {
+        "hospital": person % 3,
+        "who": [f"Madeup {i}" for i in person],
+        "chart": 70_000_000 + 7919 * RANDOM[person],
+        "family": [f"f{i % 24}" for i in person],
+        "diagnosis": [f"d{i % 20}" for i in RANDOM],
+        "age": 20 + RANDOM[person] % 60,
+        "ill": RANDOM[person] % 2,
+    }
+    content, printed = init(cli, pd.DataFrame(columns), "--label ill --site hospital")
+    assert content["problem"]["ignore"] == ["who", "chart", "family"]
+    assert content["problem"]["categorical"] == ["diagnosis"]
+    assert 'looks like names or ids: "who"' in printed and 'one site only: "family"' in printed

@@ -12,6 +12,7 @@ from p2p_agent.data.formats.tables.header import Expected
 from p2p_agent.data.formats.tables.numbers import MISSING, NotANumber, readings
 from p2p_agent.data.formats.tables.table import Table
 from p2p_agent.data.rows import NUMBER, Column, Rows, fold
+from p2p_agent.data.screening.identifiers import identifying
 from p2p_agent.data.settings import DataSettings, Task
 from p2p_agent.errors import InputError
 from p2p_agent.quoting import listing
@@ -187,12 +188,16 @@ def _advice(table: Table, at: int, cell: str, features: list[int], categorical: 
         return f"write it as one{mark}, or if it marks a gap, list it in missing_values"
     if at not in features:
         return 'for labels that are classes, use kind = "logistic" or "softmax"'
-    names = [
-        table.names[column] if table.headed else column + 1
-        for column in features
-        if column in categorical or is_text(column)
-    ]
+
+    def keys(columns: list[int]) -> str:
+        return listing([table.names[c] if table.headed else c + 1 for c in columns], most=50)
+
+    texts = [column for column in features if column not in categorical and is_text(column)]
+    personal = [c for c in texts if identifying(table.words(c, MISSING), np.arange(len(table)))]
+    if at in personal:
+        return f"set ignore = {keys(personal)}, as such a column looks like names or ids"
+    others = sorted(categorical.intersection(features).union(texts).difference(personal))
     return (
-        f"set categorical = {listing(names, most=50)} for one feature per distinct value, or"
+        f"set categorical = {keys(others)} for one feature per distinct value, or"
         " list such columns in ignore"
     )

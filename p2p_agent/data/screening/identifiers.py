@@ -20,11 +20,13 @@ _PERSON = (
     "|member|employee|student|child|mother|donor"
 )
 _PERSONAL = re.compile(
-    rf"\b(({_PERSON}) ?(name|id|identifier|no|nr|number|key)|(first|last|full|given|family|sur|fore)"
-    r" ?name|mrn|ssn|u?subjid|e ?mail( address)?|(nhs|record|passport|security|phone) (no|number))$"
+    rf"\b(({_PERSON}) ?(name|id|identifier|no|nr|number|key)|mrn|ssn|u?subjid|e ?mail( address)?"
+    r"|(first|last|full|given|family|sur|fore) ?name|(nhs|record|passport|security|phone) "
+    r"(no|number))$"
 )
 _MAYBE_PERSONAL = re.compile(rf"{_PERSON}|name|p?id|(tele)?phone|address|initials")
-_CODE = re.compile(r"\b(id|uuid|guid|identifier|key|serial|code|zip|zipcode|postcode)$|^id\b")
+_ID = re.compile(r"\b(id|uuid|guid|identifier)$|^id\b")
+_CODE = re.compile(rf"{_ID.pattern}|\b(key|serial|code|zip|zipcode|postcode)$")
 _MEASURE = re.compile(r"\b(age|year|yr|month|week|day|date|hour|time|period|rank|count|dose)s?\b")
 _ANSWERS = {"0", "1", "no", "yes", "n", "y", "false", "true"}
 
@@ -45,10 +47,21 @@ def identifying(column: Column, rows: Ints) -> str:
         return "its header is that of a name or an id"
     if not (column.words or _CODE.search(header) or _are_codes(values, distinct, header)):
         return ""
-    if _CHANCE < len(distinct) == len(rows) or _are_scattered(counts):
+    most = len(distinct) * (2 if _ID.search(header) and len(distinct) > _LEVELS / 2 else 1)
+    if (len(distinct) > _CHANCE and len(rows) <= most) or _are_scattered(counts):
         kind = "names" if column.words else "ids"
         return f"it has {len(distinct):,} distinct values in {len(rows):,} rows, as {kind} do"
     return ""
+
+
+def tied_to_sites(column: Column, sites: Column) -> bool:
+    """Whether each site has values of its own, too many or too small to be its wards."""
+    known = ~np.isnan(column.values + sites.values)
+    pairs = np.unique(np.c_[column.values[known], sites.values[known]], axis=0)
+    values, places = (len(np.unique(side)) for side in pairs.T)
+    if places < 2 or values < max(2 * places, _CHANCE + 1, 0.9 * len(pairs)):
+        return False
+    return bool(known.sum() < _VISITS * values or values > places * _LEVELS / 2)
 
 
 def words_of(name: str) -> str:
@@ -74,7 +87,8 @@ def _are_codes(values: Floats, distinct: Floats, header: str) -> bool:
     in_turn = (steps >= 0).all() and np.median(np.diff(distinct)) <= _VISITS
     even = len(np.unique(np.diff(distinct))) == 1 and distinct[1] - low not in (5, 10)
     exact = np.mean(distinct % 10 == 0) < 0.5
-    alike = len(str(int(low))) == len(str(int(high))) and (low >= 1e6 or high - low < low / 10)
+    recurring = low >= 1e6 and len(values) >= 2 * len(distinct)  # so long an amount rarely does
+    alike = len(str(int(low))) == len(str(int(high))) and (recurring or high - low < low / 10)
     unrepeated = len(distinct) == len(values) and high - low < 1.25 * len(values)
     return bool(
         not years and exact and ((in_turn and even) or unrepeated or (alike and low >= 1e4))
