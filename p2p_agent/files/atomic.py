@@ -9,13 +9,16 @@ from typing import BinaryIO
 
 
 @contextmanager
-def replacing(path: Path, *, durable: bool = False) -> Iterator[BinaryIO]:
+def replacing(path: Path, *, durable: bool = False, private: bool = False) -> Iterator[BinaryIO]:
     """Write to a hidden sibling that takes `path`'s place on success.
 
-    With `durable`, the new content is on the disk before the old is given up.
+    With `durable`, the new content is on the disk before the old is given up. A `private` file
+    is its owner's alone.
     """
     partial = path.with_name(f".{path.name}.{os.getpid()}-{threading.get_native_id()}.partial")
     try:
+        if private:
+            partial.touch(0o600)
         with partial.open("wb", buffering=2**16) as file:
             yield file
             if durable:

@@ -9,6 +9,7 @@ import msgpack
 import zmq
 
 from p2p_agent import input_warnings
+from p2p_agent.data.sites import exposure
 from p2p_agent.errors import InputError, RunError
 from p2p_agent.files.atomic import replacing
 from p2p_agent.files.results import writing
@@ -37,12 +38,13 @@ TOPIC, _FILE = _names(0)
 
 
 def own_profiles(peers: Peers, agents: Sequence[int], folder: Path, resuming: bool) -> Texts:
-    """Nothing, unless there is something to agree on."""
+    """Nothing, unless there is something to agree on. The owner is warned of what they show."""
     block = Block(peers.graph, agents, peers.seed)
-    with input_warnings.held_back():  # loading says them
+    with input_warnings.held_back(), exposure.watching() as shown:  # loading says the former
         own = peers.problem.profiles(block, resuming and not (folder / _FILE).exists())
     if own and len(peers.graph) > MAX_SITES:
         raise InputError(f"problem.pinned: over {MAX_SITES:,} sites must be given all its keys")
+    input_warnings.say(shown if peers.privacy is None else ())
     return own
 
 
@@ -77,7 +79,7 @@ def agree(
 def _write(path: Path, gather: Gather) -> None:
     with writing(path.parent):
         path.parent.mkdir(parents=True, exist_ok=True)
-        with replacing(path, durable=True) as file:
+        with replacing(path, durable=True, private=True) as file:
             file.write(msgpack.packb({"format": FORMAT, "profiles": [*gather.texts.items()]}))
 
 

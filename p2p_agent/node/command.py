@@ -35,11 +35,19 @@ _PATH = click.Path(path_type=Path)
     metavar="DIR",
     help="For checkpoints [default: OUT/checkpoints].",
 )
-def command(ids: tuple[str, ...], peers: Path, **options: Any) -> int:
+@click.option(
+    "--show-profile", is_flag=True, help="Print what it would tell the others of its rows, and end."
+)
+def command(ids: tuple[str, ...], peers: Path, show_profile: bool, **options: Any) -> int:
     """Run one node: learn together with the neighbors that the peers file names."""
     signals = Signals()
     agents = parse_ids(",".join(ids))
     prepare_environment()
+    if show_profile:
+        from p2p_agent.node.preview import preview
+
+        click.echo(preview(agents, peers, options["data"]))
+        return 0
     with quick_imports():
         from p2p_agent.node.assembly import run_node  # numpy reads the environment as it loads
 

@@ -11,6 +11,7 @@ import numpy as np
 from p2p_agent import input_warnings
 from p2p_agent.arrays import Records, Snapshot
 from p2p_agent.data.dataset import in_words, tallied
+from p2p_agent.data.sites.warning_kinds import OTHER, kind_of
 from p2p_agent.limits import MAX_ROUNDS
 from p2p_agent.node.core import Core
 from p2p_agent.problems.kind import Recorder
@@ -72,18 +73,21 @@ class Reporter:
     def data(self, peers: Peers, warnings: Sequence[str], alone: bool) -> dict[str, Any]:
         """Tell of the rows, and return the same for the summary.
 
-        If this node is `alone` in having them, the collector is told too.
+        If this node is `alone` in having them, the collector is told the kind of each warning.
         """
         names = {str(agent): peers.names[agent] for agent in self._agents if agent in peers.names}
         problem = self._core.engine.problem
-        warnings = [*warnings, *problem.warnings(peers.algorithm, peers.names)]
+        own = problem.warnings(peers.algorithm, peers.names)
+        told = [kind_of(text) or text for text in warnings]  # of the settings, or of all sites
+        told += [f"{self._name}: {kind_of(text) or OTHER}; its log has the details" for text in own]
+        warnings = [*warnings, *own]
         input_warnings.say(warnings)
         tallies = tallied(problem.data, peers.names) if problem.data else []
         sites = [site for site in tallies if site["agent"] in (None, *self._agents)]
         for site in sites:
             whose = f" of {site['site']}" if site["site"] else ""
             self.log(f"rows{whose}: {in_words(site)}")
-        for text in warnings * alone:
+        for text in dict.fromkeys(told * alone):
             self.notify(Event("warning", self._agents, text))
         return {"names": names, "rows": sites, "warnings": warnings}
 

@@ -8,7 +8,7 @@ from pydantic import ValidationError
 from p2p_agent.data.prepare.selection import read_training
 from p2p_agent.data.rows import fold, fold_value
 from p2p_agent.data.settings import DataSettings, S, Task
-from p2p_agent.data.sites import differences, pooling
+from p2p_agent.data.sites import differences, exposure, pooling
 from p2p_agent.data.sites.profile import Profile, describe
 from p2p_agent.data.sources import sources_of
 from p2p_agent.errors import InputError
@@ -21,10 +21,12 @@ def own_profiles(
     settings: DataSettings, task: Task, agents: Sequence[int], seed: int
 ) -> dict[int, bytes]:
     parts, _ = read_training(sources_of(settings, agents), settings, task, seed, partial=True)
-    return {
-        agent: describe(part.training, settings, task).model_dump_json().encode()
-        for agent, part in zip(agents, parts, strict=True)
-    }
+    texts = {}
+    for agent, part in zip(agents, parts, strict=True):
+        profile = describe(part.training, settings, task)
+        exposure.note_profile(part.training.source, profile)
+        texts[agent] = profile.model_dump_json().encode()
+    return texts
 
 
 def join(

@@ -11,6 +11,7 @@ from p2p_agent.arrays import Floats
 from p2p_agent.data.formats.typed import FEW, could_be_codes, is_number
 from p2p_agent.data.rows import fold_value, spell
 from p2p_agent.data.screening import moments, outliers
+from p2p_agent.data.sites import exposure
 from p2p_agent.errors import InputError
 from p2p_agent.problems.glm.newton import MAX_DIMENSION
 from p2p_agent.problems.glm.site import lower
@@ -50,7 +51,7 @@ def outline(formula: Formula, settings: "StudyKind", part: Part) -> Outline:
             key: cases.finite(key, values(cases)) for key, values in formula.needs.pooled.items()
         }
     gaps = {n: int(np.isnan(c.values[part.rows]).sum()) for n, c in part.table.columns.items()}
-    return Outline(
+    told = Outline(
         read=len(part.rows),
         rows=len(cases.rows),
         gaps={name: count for name, count in gaps.items() if count},
@@ -61,6 +62,16 @@ def outline(formula: Formula, settings: "StudyKind", part: Part) -> Outline:
             name: _screened(cases, name, part) for name in _measured(formula, settings, cases)
         },
     )
+    columns = {name: factor.column for name, factor in formula.factors.items()}
+    columns[OUTCOME] = formula.outcome
+    exposure.note(
+        part.table.source,
+        told.rows,
+        {columns[name] or name: counts for name, counts in levels.items()},
+        told.moments,
+        extremes=[*told.summaries],
+    )
+    return told
 
 
 def too_many(formula: Formula, name: str, words: Sequence[str]) -> str:
