@@ -5,18 +5,22 @@ import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import click
 
 from orchestrator.commands import _options as options
 from orchestrator.launchers import host_list
-from orchestrator.launchers.compose import write_project
+from orchestrator.launchers.compose import ROWS, write_project
 from orchestrator.launchers.compose_setup import RUN, prepare
 from orchestrator.launchers.hosts import Site, plan_bundles, write_bundles
-from orchestrator.launchers.user_files import MAX_COPIED_BYTES, UserFiles
+from orchestrator.launchers.site_rows import Dealt, deal, shared
+from orchestrator.launchers.user_files import MAX_COPIED_BYTES, UserFiles, kept_apart
 from orchestrator.metrics import Evaluator
+from orchestrator.topology.file import read_topology
 from orchestrator.topology.network import Network, blaming, load_network
 from orchestrator.topology.placement import MAX_UNPACKED_AGENTS, place
+from p2p_agent import input_warnings
 from p2p_agent.errors import InputError
 from p2p_agent.graphs.ids import parse_ids
 from p2p_agent.quoting import printable
@@ -49,12 +53,20 @@ def compose(
 ) -> int:
     """Write a Compose project: a container for each agent, and a collector."""
     with _filling(out):
-        network = _checked(topology, options.changes(assignments, **shorthands))
+        network = _checked(topology, changes := options.changes(assignments, **shorthands))
+        if network.topology.privacy is not None:
+            network, notes = _dealt(network, topology, changes, out.resolve() / ROWS, "container")
+        else:
+            notes = shared(network, "container")
+            notes += ["The collector gets every site's file."] * kept_apart(
+                network.topology.problem
+            )
         agents = len(network.graph)
         if nodes is None:
             nodes = agents if agents <= MAX_UNPACKED_AGENTS else _PACKED_CONTAINERS
         write_project(out, topology, network, place(network, nodes))
     _say(
+        *notes,
         f"Wrote {out / 'docker-compose.yml'}: {agents:,} agents in {nodes} "
         f"container{'s' * (nodes > 1)}. The run folder will be {out / RUN}. Next:",
         f"  cd {shlex.quote(str(out))} && docker compose up",
@@ -106,13 +118,20 @@ def hosts(
     receiver = host_list.collector_beside(machines[0])
     if collector is not None:
         receiver = host_list.parse_host(collector, "--collector", host_list.COLLECTOR_PORT)
-    with _filling(out):
-        network = _checked(topology, options.changes(assignments, **shorthands))
-        bundles = plan_bundles(network, machines, receiver)
-        user_files = UserFiles(network.topology, list(network.graph))
+    with _filling(out), TemporaryDirectory(dir=out) as scratch:
+        network = _checked(topology, changes := options.changes(assignments, **shorthands))
+        bundles, rows = plan_bundles(network, machines, receiver), Path(scratch).resolve() / ROWS
+        network, notes = _dealt(network, topology, changes, rows, "host")
+        user_files = UserFiles(network.topology, list(network.graph), made=rows)
         write_bundles(out, network, bundles, user_files, site)
     width = max(len(str(out / bundle.name)) for bundle in bundles)
     _say(*(f"{out / b.name!s:<{width}}  {b.who} at {b.host.advertised}" for b in bundles))
+    if kept_apart(network.topology.problem):
+        _say("Each host gets its own sites' rows. The collector gets none, and so shows no loss.")
+    elif network.topology.problem.files(list(network.graph)):
+        notes.append("The collector gets all the data too.")
+    for note in notes:
+        _say(note)
     if user_files.too_heavy:
         _say(
             f"The data is over {MAX_COPIED_BYTES // 2**30} GiB and was not copied. "
@@ -142,6 +161,19 @@ def _checked(topology: Path, changes: dict[str, object]) -> Network:
     with blaming(topology):
         Evaluator(network.topology, network.graph)
     return network
+
+
+def _dealt(
+    network: Network, topology: Path, changes: dict[str, object], folder: Path, who: str
+) -> Dealt:
+    with input_warnings.held_back():  # loading has said them
+        written = read_topology(topology, changes).problem
+    dealt, notes = deal(network, written, folder)
+    notes += shared(dealt, who)
+    if folder.exists():
+        with input_warnings.held_back():
+            Evaluator(dealt.topology, dealt.graph)
+    return Dealt(dealt, notes)
 
 
 @contextmanager

@@ -22,6 +22,7 @@ from p2p_agent.data.known import known_folder
 from p2p_agent.graphs.ids import format_ids
 
 IMAGE_USER = "10001:10001"
+ROWS = "rows"  # in the project, for the files of a table that has been split
 _BUILD_FILES = ("Dockerfile", ".dockerignore", "pyproject.toml")
 
 _HEAD = """\
@@ -121,7 +122,7 @@ def write_project(
     out: Path, source: Path, network: Network, groups: Sequence[Sequence[int]]
 ) -> None:
     _copy_source(out)
-    user_files = UserFiles(network.topology, list(network.graph), max_bytes=math.inf)
+    user_files = UserFiles(network.topology, list(network.graph), math.inf, out.resolve() / ROWS)
     topology = user_files.relocate(network.topology)
     if isinstance(topology.graph, File | Positions):
         graph = topology.graph.changed(path=_graph_name(topology.graph))
@@ -186,7 +187,9 @@ def _compose_file(
         port=COLLECTOR_PORT,
         setup_volumes="".join(f"      - {name}:/volumes/{name}\n" for name in names)
         + mounts(everything | drawing),
-        collector_volumes=mounts(everything),
+        collector_volumes=mounts(
+            everything if network.topology.privacy is None else user_files.files([])
+        ),
     )
     nodes = [
         _NODE.format(name=name, ids=format_ids(ids), volumes=mounts(user_files.files(ids) | known))

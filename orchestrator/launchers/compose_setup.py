@@ -5,11 +5,14 @@ import shutil
 import time
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 from pathlib import Path
 
 from orchestrator.folder import load
 from orchestrator.launchers.compose import service_name
 from orchestrator.launchers.host_list import COLLECTOR_PORT, NODE_PORT
+from orchestrator.launchers.site_rows import unpinned
+from orchestrator.topology.file import read_topology
 from orchestrator.topology.network import Network, dump_peers, load_network, write_peers
 from p2p_agent.errors import InputError
 from p2p_agent.files.results import holding
@@ -26,6 +29,9 @@ def prepare(root: Path, groups: Sequence[Sequence[int]], uid: int, gid: int) -> 
     """Work on the mounts under `root`, for containers that run as `uid`. Say what was decided."""
     topology, run = root / "input/topology.toml", root / "work" / RUN
     network = load_network(topology, {})
+    if network.topology.privacy is not None:
+        problem = unpinned(network.topology.problem, read_topology(topology, {}).problem)
+        network = replace(network, topology=network.topology.changed(problem=problem))
     served = sorted(agent for group in groups for agent in group)
     if served != list(network.graph):
         raise InputError(

@@ -125,7 +125,7 @@ def write_bundles(
         folder = out / bundle.name
         write_key(folder / "secret.key", bundle.key)
         (folder / "peers.toml").write_text(text, "utf-8")
-        for name, source in user_files.files(bundle.agents or list(network.graph)).items():
+        for name, source in user_files.files(bundle.agents).items():
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
             shutil.copyfile(source, folder / name)
         (folder / bundle.unit).write_text(_unit(bundle, peers, site), "utf-8")

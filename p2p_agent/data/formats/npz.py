@@ -20,7 +20,7 @@ from p2p_agent.data.settings import DataSettings
 from p2p_agent.errors import InputError
 from p2p_agent.quoting import listing
 
-_TRAINING = [
+TRAINING = [
     ("x_train", "y_train"),
     ("train_x", "train_y"),
     ("train_images", "train_labels"),
@@ -54,9 +54,9 @@ class _Archive:
             raise InputError(
                 f"{self.path}: a zip archive, not npz or xlsx; unpack it or save it as xlsx"
             )
-        training, test = _TRAINING, self._rows(_TEST)
-        if isinstance(settings.label, str) and settings.label not in dict(_TRAINING).values():
-            training, test = [(x, settings.label) for x, _ in _TRAINING], None
+        training, test = TRAINING, self._rows(_TEST)
+        if isinstance(settings.label, str) and settings.label not in dict(TRAINING).values():
+            training, test = [(x, settings.label) for x, _ in TRAINING], None
         if not (rows := self._rows(training) or test):
             raise InputError(
                 f"{self.path}: holds the arrays {listing(self.names)}; name the features x and the"

@@ -41,13 +41,18 @@ def without_blank_rows(table: Table) -> Table:
     return table.without(table.blank(own, np.arange(len(table))))
 
 
+def table_of(data: object, names: Sequence[str] | None, settings: FileSettings) -> Table:
+    site = settings.partition_column if settings.partition == "column" else None
+    expected = [*(names or ()), *([site] if isinstance(site, str) else [])]
+    return without_blank_rows(formats.read_table(data, expected, formats.Dialect.of(settings)))
+
+
 def read(
     data: object, names: Sequence[str] | None, text: Sequence[str], settings: FileSettings
 ) -> Typed:
     """With no `names`, all the columns that have one."""
     site = settings.partition_column if settings.partition == "column" else None
-    expected = [*(names or ()), *([site] if isinstance(site, str) else [])]
-    table = without_blank_rows(formats.read_table(data, expected, formats.Dialect.of(settings)))
+    table = table_of(data, names, settings)
     if not len(table):
         raise InputError(f"{table.source}: there are no rows of data")
     if names is None:
