@@ -40,6 +40,7 @@ test-oldest-torch: .venv/oldest/ready
 
 simulate: .venv/has-test
 	$(BIN)/python -m tests.protocol.schedules 0 10000
+	$(BIN)/python -m tests.privacy.schedules 0 20000
 
 lint: .venv/has-lint .venv/has-figures .venv/has-ray
 	$(BIN)/ruff check .

@@ -59,6 +59,7 @@ def fit(
     family: str | None = None,
     site_effects: bool = False,
     robust: bool = False,
+    private: bool = False,
     out: str | Path | None = None,
     nodes: int | None = None,
     changes: Mapping[str, Any] | None = None,
@@ -69,9 +70,8 @@ def fit(
     Unless it is `quiet`, it prints its progress and the table.
     """
     setting = starting.Setting(views=no_views if quiet else running.progress)
-    asked = running.Request(
-        data, site, None if out is None else Path(out), inputs.plain(nodes), changes or {}
-    )
+    folder = None if out is None else Path(out)
+    asked = running.Request(data, site, folder, inputs.plain(nodes), changes or {}, private)
     result = running.fit(asked, setting, formula, family, site_effects=site_effects, robust=robust)
     study = Study(**vars(running.finished(_ended(result, setting))))
     if not quiet:

@@ -15,6 +15,7 @@ from p2p_agent.algorithms.state import Observation, State
 from p2p_agent.arrays import Floats, Snapshot
 from p2p_agent.problems.oracle import Closing, Conclusion, Problem
 from p2p_agent.problems.start import starting_point
+from p2p_agent.problems.sums import Sums
 
 
 class Oracle:
@@ -108,14 +109,15 @@ class Engine:
         if self._shortening:
             self._shortening.review(near)
 
-    def conclude(self, t: int, names: Mapping[int, str]) -> Conclusion:
+    def conclude(self, t: int, names: Mapping[int, str], sums: Sums | None = None) -> Conclusion:
         """Call it after the last round, t, has been mixed. The oracles stay as they then were."""
         self._t, judge = t, self.algorithm.judge
         for row in np.flatnonzero(judge.named).tolist() if judge else ():
             self._named[self.agents[row]] = self.algorithm.evidence(row)
         rows = partial(self._oracle.all_rows, t)
         deliver = partial(self._oracle.deliver, t, self.algorithm.threshold)
-        closing = Closing(self.x, self._named, rows, deliver, self._settings, names)
+        sums = sums or Sums(self.problem.block)
+        closing = Closing(self.x, self._named, rows, deliver, self._settings, names, sums)
         return self.problem.conclude(closing)
 
     def evidence(self, row: int) -> str:

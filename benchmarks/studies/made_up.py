@@ -3,6 +3,7 @@
 import tempfile
 import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +12,11 @@ import pandas as pd
 
 from orchestrator.study.running import FAMILIES, ROUNDS
 from orchestrator.topology.graphs import graph_for
-from orchestrator.topology.network import load_network
+from orchestrator.topology.network import Network, load_network
+from p2p_agent.engine import Engine
 from p2p_agent.node.engines import conclude_alone, make_engine
+from p2p_agent.node.private.program import Program, new_session
+from p2p_agent.privacy.record import Entries, Record
 
 TRUTH = {"arm[T.b]": -0.5, "age": 0.03, "bmi": 0.05, "male": 0.3}
 _TERMS = "arm + age + bmi + male"
@@ -66,13 +70,37 @@ def simulated(
         where = {"data": str(data), "partition": "column", "partition_column": site}
         topology = {"graph": graph_for(frame[site].nunique()), "problem": {**problem, **where}}
         network = load_network({"rounds": rounds, **topology, **rest}, {})
-        engine = make_engine(network.topology, network.graph, list(network.graph))
-        for t in range(rounds):
-            engine.step(t)
-            engine.mix()
-        conclude_alone(engine, rounds, network.names)
+        engine = _privately(network) if network.topology.privacy else _openly(network)
     blank: Any = engine.problem.blank
     return blank.fitted(np.median(engine.x, axis=0), blank.origin)
+
+
+def _openly(network: Network) -> Engine:
+    engine = make_engine(network.topology, network.graph, list(network.graph))
+    for t in range(network.topology.rounds):
+        engine.step(t)
+        engine.mix()
+    conclude_alone(engine, network.topology.rounds, network.names)
+    return engine
+
+
+class Unread:
+    def note(self, text: str) -> None:
+        """Nobody reads the log of a made-up site."""
+
+    confide = note
+
+
+def _privately(network: Network) -> Engine:
+    peers = network.peers([agents := [*network.graph]], ["ipc:///0"])
+    session = new_session(peers, agents, None, Record(Entries(), lambda *_: None))
+    talk = (program := Program(peers, agents, session, Unread()))()
+    with suppress(StopIteration):
+        _, texts = next(talk)
+        while True:
+            _, texts = talk.send(texts)
+    assert program.engine
+    return program.engine
 
 
 def problem(family: str, formula: str = "", **options: Any) -> dict[str, Any]:

@@ -49,6 +49,7 @@ class Reports:
         self.shortened: set[tuple[int, int]] = set()  # an agent, and whose messages it shortens
         self.blanks: dict[int, bytes] = {}  # by station
         self.refusal = ""  # why the finish gave no result
+        self.halt = ""  # why the nodes stopped, if they have said
         self.first_fault: str | None = None
         self.dropped = Drops(
             lambda text: self.journal.event("dropped", 0, [], f"the collector {text}")
@@ -68,7 +69,7 @@ class Reports:
             report = wire.decode(data)
             if report.run != self._run:
                 raise Rejected("wrong-run", "a node's peers file differs from the collector's")
-            if isinstance(report, wire.Values | wire.Piece | wire.Status | wire.Holdings):
+            if not isinstance(report, wire.Report):
                 raise Rejected("malformed")
             if not 0 <= report.round <= self.peers.rounds:
                 raise Rejected("far-future")
@@ -178,6 +179,8 @@ class Reports:
         cause = report.text.removeprefix(self.peers.called(agents)).partition(": ")[2]
         if report.kind == "warning":
             keep_warnings(self.folder, [report.text])
+        if report.kind == "stopped":
+            self.halt = report.text
         if report.kind == "refused":
             self.refusal = report.text
             return  # the run's last event says it, once

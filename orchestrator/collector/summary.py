@@ -115,6 +115,8 @@ def summarize(
         summary["reason"] = reports.refusal or "; ".join(
             ["no agent finished", *deaths[:_MAX_DEATHS_TOLD]]
         )
+    if status == "interrupted" and reports.halt:
+        summary["reason"] = reports.halt
     return summary, final
 
 

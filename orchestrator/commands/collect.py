@@ -15,6 +15,7 @@ from p2p_agent.errors import InputError
 from p2p_agent.files.atomic import replacing
 from p2p_agent.files.results import holding, writing
 from p2p_agent.node.process import stop_signals
+from p2p_agent.problems.objective import Objective
 from p2p_agent.quoting import printable
 from p2p_agent.settings.peers import Peers, read_peers
 from p2p_agent.transport.keys import read_own_key
@@ -62,9 +63,11 @@ def command(
         check_unused(out)
     shown = options.views(web)
     with blaming(peers_file):
-        objective = peers.problem.remote_objective(
-            peers, peers.graph, lambda text: click.echo(printable(text), err=True)
-        )
+        objective = Objective()
+        if peers.privacy is None:
+            objective = peers.problem.remote_objective(
+                peers, peers.graph, lambda text: click.echo(printable(text), err=True)
+            )
         evaluator = Evaluator(peers, peers.graph, objective)
     folder = out or new_folder(peers.name or peers_file.stem)
     with holding(folder):

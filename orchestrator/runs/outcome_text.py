@@ -76,6 +76,8 @@ def describe(result: Result) -> str:
         rows["failed"] = (
             f"{summary.get('reason', 'no agent finished')}; see events.jsonl and the nodes' logs"
         )
+    if summary.get("stopped_by_silence") and "reason" in summary:
+        rows["cause"] = summary["reason"]
     if summary["dropped"]:
         rows["dropped"] = ", ".join(f"{n} {reason}" for reason, n in summary["dropped"].items())
     if model:

@@ -22,10 +22,13 @@ from p2p_agent import input_warnings
 from p2p_agent.errors import InputError
 from p2p_agent.files.atomic import remembered
 from p2p_agent.files.results import holding
+from p2p_agent.graphs.distances import Graph
 from p2p_agent.node.checkpoints import steps_of
 from p2p_agent.node.engines import check_memory
+from p2p_agent.problems.objective import Objective
 from p2p_agent.problems.oracle import Block
 from p2p_agent.settings.peers import Peers
+from p2p_agent.settings.run import RunSettings
 
 
 @dataclass(frozen=True)
@@ -69,7 +72,7 @@ def start(
     network = load_network(source, changes)
     topology, agents = network.topology, len(network.graph)
     with blaming(source):
-        evaluator = Evaluator(topology, network.graph)
+        evaluator = _evaluator(topology, network.graph)
     with setting.launcher() as launcher:
         usual = usable_nodes(network, launcher.default_nodes(agents))
         with blaming(source):
@@ -85,10 +88,15 @@ def start(
         folder = out or new_folder(topology.name)
         with holding(folder):
             check_unused(folder)
-            keep_warnings(folder, network.warnings)
+            keep_warnings(folder, [] if topology.privacy else network.warnings)
             peers = _with_kept_start(peers, folder, keep=True)
             setting.launch(peers, folder, evaluator, launcher)
     return load(folder)
+
+
+def _evaluator(settings: RunSettings, graph: Graph) -> Evaluator:
+    """Under `[privacy]` the collector has no rows, so it shows what it would far from them."""
+    return Evaluator(settings, graph, Objective() if settings.privacy else None)
 
 
 def _with_kept_start(peers: Peers, folder: Path, *, keep: bool) -> Peers:
@@ -129,7 +137,7 @@ def resume(folder: Path, rounds: int | None, setting: Setting) -> Result:
         input_warnings.forget()
         input_warnings.say(kept_warnings(folder))
         with blaming(path):
-            evaluator = Evaluator(peers, peers.graph)
+            evaluator = _evaluator(peers, peers.graph)
         setting.launch(peers, folder, evaluator, launcher)
     return load(folder)
 

@@ -27,6 +27,7 @@ from p2p_agent.transport.sockets import check_file_limit
 Views = Callable[[Path], AbstractContextManager[object]]
 """Shows a run folder for as long as its context lasts."""
 
+_KEPT = "the cause is in the node's own log"
 _POLL_S = 0.1
 _OWN_FILES = 28  # open ones, besides those for each node
 _LAST_REPORTS_S = 0.3  # for a node's reports to arrive after its process has ended
@@ -93,7 +94,8 @@ def launch(
         shown.enter_context(views(folder))  # they load while the nodes do
         failure = _supervise(collector, launcher, interrupted)
         verdict = "failed" if failure else "interrupted" if interrupted.is_set() else None
-        collector.conclude(started_at, verdict, str(failure or ""))
+        cause = _KEPT if peers.privacy and isinstance(failure, InputError) else failure
+        collector.conclude(started_at, verdict, str(cause or ""))
     if failure:
         raise failure
     if (refusal := collector.reports.refusal) and not any(
@@ -179,8 +181,11 @@ def _note_exit(
     node.exited_at = time.monotonic()
     who = name_agents(node.agents)
     code = f" with code {ending.code}" if ending.code >= 0 else ""
-    node.death = f"{who} exited{code}: {ending.message}"
+    private = reports.peers.privacy is not None and ending.code >= 0
+    node.death = f"{who} exited{code}: {_KEPT if private else ending.message}"
     reports.journal.event("exited", node.round, node.agents, node.death)
+    if private and ending.code == InputError.exit_code:  # whoever started it is its owner
+        return InputError(ending.message)
     if _has_begun(collector) or ending.code == 130:
         return None
     if ending.code == InputError.exit_code:

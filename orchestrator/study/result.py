@@ -13,6 +13,8 @@ _FILES = ("coefficients.csv", "coefficients-all-sites.csv", "describe.csv", "rep
 def in_words(result: Result) -> str:
     files = [name for name in _FILES if (result.folder / name).exists()]
     lines = [*findings(result.summary), f"Wrote {', '.join(files)} in {result.folder}"]
+    if logs := sorted(result.folder.glob("nodes/*/privacy.log")):
+        lines.append(f"What left each node, and what only its owner learns: {logs[0]} and its like")
     return "\n".join(map(printable, lines))
 
 

@@ -30,6 +30,7 @@ class Request(NamedTuple):
     out: Path | None
     nodes: int | None
     changes: Mapping[str, Any]
+    private: bool = False
 
 
 def progress(folder: Path) -> AbstractContextManager[object]:
@@ -121,6 +122,7 @@ def _run(
     data = Path(asked.data) if isinstance(asked.data, str) else asked.data
     where = {"data": data, "partition": "column", "partition_column": asked.site}
     draft = draft | {"graph": graph_for(1), "problem": draft["problem"] | where}
+    draft |= {"privacy": {}} if asked.private else {}
     with (
         _folder(asked.out, draft["name"]) as folder,
         inputs.written(draft, asked.changes, folder) as (source, changes, _),

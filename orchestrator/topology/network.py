@@ -63,7 +63,7 @@ def blaming(source: object) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        tables = ("graph", "problem", "attacks", "algorithm")
+        tables = ("graph", "problem", "attacks", "algorithm", "privacy")
         if isinstance(source, Path) and str(error).startswith(tables):
             raise InputError(f"{source}: {error}") from None
         raise
@@ -82,8 +82,8 @@ def load_network(source: Path | Mapping[str, Any], changes: Mapping[str, Any]) -
 
 
 def resolve(topology: Topology) -> Network:
-    topology.problem.check_use(topology.algorithm)
     problem, (graph, labels) = topology.problem.laid_out(topology.graph, topology)
+    topology.check_use(len(graph))
     try:
         check_connected(graph)
     except ValueError as error:

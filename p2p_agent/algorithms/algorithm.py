@@ -74,7 +74,8 @@ class Algorithm:
         setup = Setup(settings, state, self.votes, graph, self._influence)
         self._schedules, self.judge, self._prepare = parts(setup)
         pools = self._schedules.pools and settings.schedules.clip == "auto" and not self._screens
-        self._drift = Drift(state, max(map(len, graph.values()))) if pools else None
+        degree = max(map(len, graph.values()))
+        self._drift = Drift(state, degree) if pools and degree else None
         self.threshold = self._schedules.gamma if clips else None
         averages = rules.step is steps.clip_vrg
         self._v = state.vector("estimator" if averages else "momentum")

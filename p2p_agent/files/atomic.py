@@ -30,6 +30,12 @@ def replacing(path: Path, *, durable: bool = False, private: bool = False) -> It
         raise
 
 
+def own_file(path: Path, append: bool = False) -> BinaryIO:
+    """One that only its owner may read, to write in place."""
+    flags = os.O_WRONLY | os.O_CREAT | os.O_APPEND * append
+    return os.fdopen(os.open(path, flags, 0o600), "wb")
+
+
 def remembered(paths: Iterable[Path]) -> Callable[[], None]:
     """A function that puts these small files back as they are now."""
     contents = {path: path.read_bytes() for path in paths if path.is_file()}

@@ -33,7 +33,7 @@ from p2p_agent.settings.unused_keys import idle_keys
 from p2p_agent.transport.keys import read_own_key
 from p2p_agent.transport.mesh import Mesh, check_host
 from p2p_agent.transport.sockets import new_context
-from p2p_agent.transport.telemetry import Telemetry
+from p2p_agent.transport.telemetry import SAMPLE_BYTES, Telemetry
 
 
 def run_node(
@@ -61,11 +61,11 @@ def run_node(
     folder = checkpoint_folder or out / "checkpoints"
     if (begun := identity_in(folder)) is not None:
         peers = as_begun(peers, begun)
-    peers.problem.check_use(peers.algorithm)
+    peers.check_use(len(peers.graph))
     idle = [*idle_keys(peers, len(peers.graph)), *past_the_proof(peers.algorithm, peers.graph)]
     input_warnings.say(idle)
-    own = own_profiles(peers, agents, folder, begun is not None)
-    neighbors = Neighbors(peers, agents, time.monotonic(), early=bool(own))
+    own = {} if peers.privacy else own_profiles(peers, agents, folder, begun is not None)
+    neighbors = Neighbors(peers, agents, time.monotonic(), early=bool(own or peers.privacy))
 
     with ExitStack() as stack:
         # These end in turn: the mesh, the telemetry, all sockets, and the hold on the folders.
@@ -79,16 +79,31 @@ def run_node(
             say(f"listening on {listen or peers.by_id[agents[0]].address}")
             return mesh
 
+        def hold_folders() -> None:
+            for path in {out.resolve(): out, folder.resolve(): folder}.values():
+                # The node that this one replaces may still be writing its last checkpoint.
+                locks.enter_context(holding(path, patience_s=GRACE_S + 1 if resume else 0))
+
+        def line(sample_bytes: int) -> Telemetry | None:
+            if peers.collector is None:
+                return None
+            return reports.enter_context(closing(Telemetry(context, peers, key, sample_bytes)))
+
+        stack.enter_context(np.errstate(all="ignore"))
+        if peers.privacy:
+            from p2p_agent.node.private.node import PrivateNode
+
+            hold_folders()
+            node = PrivateNode(neighbors, connect(), line(SAMPLE_BYTES), key, out, folder)
+            return node.run(f"whoever started this node with {peers_file}", on_interrupt)
+
         gathers, warnings = dict[str, Gather](), list[str]()
         if own:
             peers, gathers, warnings = agree(neighbors, connect, own, folder, bool(begun), say)
             neighbors.peers = peers
         apart = len(agents) == 1 and len(peers.stations) == len(peers.graph)
         engine = make_engine(peers, peers.graph, agents, apart)
-        stack.enter_context(np.errstate(all="ignore"))
-        for path in {out.resolve(): out, folder.resolve(): folder}.values():
-            # The node that this one replaces may still be writing its last checkpoint.
-            locks.enter_context(holding(path, patience_s=GRACE_S + 1 if resume else 0))
+        hold_folders()
         identity = Identity(peers, engine)
         checkpoints = Checkpoints(folder, identity.terms, peers.checkpoint_interval, identity.as_in)
         starts = checkpoints.starts()
@@ -99,11 +114,7 @@ def run_node(
         core = Core(neighbors, engine, starts, time.monotonic())
         core.barrier.gathers |= gathers
         (mesh := connect()).widen()
-        telemetry = None
-        if peers.collector is not None:
-            telemetry = reports.enter_context(
-                closing(Telemetry(context, peers, key, engine.x.nbytes))
-            )
+        telemetry = line(engine.x.nbytes)
 
         if has_result(out):  # it stands unless rounds are added
             put_back = remembered([out / "summary.json"])
@@ -135,5 +146,9 @@ def _check_hosted(peers: Peers, agents: Sequence[int], path: Path) -> None:
                 f"--id: in {path}, {name_agents(members)} share the address "
                 f"{peers.by_id[station].address}, so one node must host them all"
             )
+    if peers.privacy and len({peers.station_of[agent] for agent in agents}) > 1:
+        raise InputError(
+            f"--id: with [privacy] a node has one address, and in {path} these have several"
+        )
     if len({peers.by_id[agent].public_key for agent in agents}) > 1:
         raise InputError(f"--id: in {path} these agents have several keys, and a node has one")

@@ -21,8 +21,17 @@ _UNLUMPED = {"data", "test_data", "oracle", "attack", "timeout_s", "optimum"}
 def terms(peers: Peers, engine: Engine) -> dict[str, str]:
     """Call it before the first round. Attacks are not among these: a node may be alone in one."""
     start = f"of size {np.linalg.norm(engine.x[0]):.4g}" if peers.problem.start else "none"
-    keys = _keys("problem", peers.problem, Scope.OWN, Scope.FREE)
-    return _shared(peers, engine) | keys | {"problem.start": start}
+    return _shared(peers, engine) | _problem_keys(peers) | {"problem.start": start}
+
+
+def early_terms(peers: Peers) -> dict[str, str]:
+    """Those that are known before the data is."""
+    shared = {"algorithm.sites": peers.algorithm.sites, "seed": str(peers.seed)}
+    return peers.terms | shared | _problem_keys(peers)
+
+
+def _problem_keys(peers: Peers) -> dict[str, str]:
+    return _keys("problem", peers.problem, Scope.OWN, Scope.FREE)
 
 
 def _shared(peers: Peers, engine: Engine) -> dict[str, str]:

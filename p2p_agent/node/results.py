@@ -106,7 +106,7 @@ def conclude(
         reporter.blank()
         for line in findings(summary):
             reporter.log(line)
-        if words := _in_words(summary["model"]):
+        if words := scores_in_words(summary["model"]):
             reporter.log(f"its model, {words}")
         own = summary["model"].get("training", {})
         numbers = numbers | {f"own_{name}": value for name, value in own.items() if value < 1e18}
@@ -158,7 +158,7 @@ def _verdict(peers: Peers, core: Core, outcome: Outcome) -> tuple[str, int, str]
             return "failed", 1, core.barrier.neighbors.unmet
 
 
-def _in_words(scores: dict[str, Any]) -> str:
+def scores_in_words(scores: dict[str, Any]) -> str:
     """A line for the log, or nothing if the problem has no scores."""
     return "; ".join(
         f"on {score['rows']:,} {rows} rows: "

@@ -16,9 +16,11 @@ from p2p_agent.graphs.distances import Drawn, Graph
 from p2p_agent.problems.model import Model
 from p2p_agent.problems.objective import Objective, Run
 from p2p_agent.problems.oracle import Block, Problem, Texts
+from p2p_agent.problems.sums import Asking
 
 if TYPE_CHECKING:
     from p2p_agent.data.formats import Dialect
+    from p2p_agent.problems.private.sums import MaskedSums
 
 IdleKey = tuple[Schema, str, str, str]
 """A table, its name, one of its keys, and why that has no effect."""
@@ -121,6 +123,25 @@ class Kind(Schema):
     ) -> tuple[Self, list[str]]:
         """The table with all that follows from everyone's `profiles`, and any warnings."""
         return self, []
+
+    @property
+    def question(self) -> str:
+        """What is asked of a site, for its log."""
+        return f"a {self.model_dump()['kind']} model"
+
+    def unmaskable(self) -> str:
+        """Why it cannot run under `[privacy]`, if so."""
+        return (
+            "masks cover studies, descriptions, linear models and PyTorch. This kind has no rows"
+            " to hold against the thresholds, or its totals would show single agents' readings"
+        )
+
+    def agreed_privately(
+        self, block: Block, sums: "MaskedSums", algorithm: Descent
+    ) -> Asking[Self]:
+        """As `agreed`, from totals alone. It sets `sums.cells` for a finish."""
+        yield from ()
+        return self
 
     def recorder(self, folder: Path, anew: bool) -> Recorder | None:
         return None

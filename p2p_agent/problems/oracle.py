@@ -1,7 +1,7 @@
 """What a kind offers a node: gradients for a block of agents, and the parts to follow them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Generator, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from p2p_agent.algorithms.algorithm import Parts
@@ -16,6 +16,8 @@ from p2p_agent.errors import InputError
 from p2p_agent.graphs.distances import Graph
 from p2p_agent.limits import MAX_BLOCK_ENTRIES
 from p2p_agent.problems.model import Model
+from p2p_agent.problems.sums import Asking, Sums
+from p2p_agent.problems.sums import Texts as Texts
 from p2p_agent.streams import Purpose, Stream
 
 if TYPE_CHECKING:
@@ -61,8 +63,7 @@ class Support(NamedTuple):
 
 INTACT = Tampering()
 
-Texts = Mapping[int, bytes]
-Conclusion = Generator[tuple[str, Texts], Texts, None]
+Conclusion = Asking[None]
 
 
 class Closing(NamedTuple):
@@ -75,6 +76,7 @@ class Closing(NamedTuple):
     deliver: Callable[[Floats, Floats], dict[int, str]]
     algorithm: Descent
     names: Mapping[int, str]
+    sums: Sums
 
 
 class Problem(ABC):
@@ -86,6 +88,7 @@ class Problem(ABC):
     initial: Floats | None = None  # where agents start, if not at 0
     unasked: Collection[int] = ()  # rows whose answers are thrown away; a costly problem skips them
     left_out: Mapping[int, str] = {}  # why an agent has no rows to learn from
+    without_rows: Collection[int] = ()  # agents that have none that can be used
     recipe = ""  # a digest of anything else that all agents must have in common
     fingerprint = 0  # of its data, if it can tell
     records: Records | None = None  # what the last round has made for the kind's `Recorder`

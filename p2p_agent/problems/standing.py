@@ -10,6 +10,10 @@ from p2p_agent.graphs.ids import name_agents
 
 Rows = Annotated[int, Field(ge=0)]
 
+# All that others hear of these reasons under [privacy].
+LOOKS_POISONED = "Its own judges find that its gradients or its labels look poisoned."
+OFF_SCALE = "Its values are on another scale than the other sites'."
+
 
 class Standing(Schema):
     """One site's part in a finish. What an absent one holds is not known."""
@@ -18,8 +22,8 @@ class Standing(Schema):
     site: str | None = None  # its name
     state: Literal["used", "left out", "no rows", "absent"] = "used"
     evidence: str | None = None  # against one that is left out
-    read: Rows = 0
-    used: Rows = 0
+    read: Rows | None = None  # under [privacy], this and the next stay at the site
+    used: Rows | None = None
     dropped: dict[str, Rows] = {}  # rows that a study cannot use, by the first column they lack
 
     @property
@@ -27,7 +31,10 @@ class Standing(Schema):
         return self.site or name_agents([self.agent])
 
     def left_out(self, evidence: str) -> "Standing":
-        return self.changed(state="left out", evidence=evidence, used=0)
+        return self.changed(state="left out", evidence=evidence, used=self.used and 0)
+
+    def without_counts(self) -> "Standing":
+        return self.changed(read=None, used=None, dropped={})
 
 
 def amended(
@@ -55,8 +62,8 @@ def missing_sites(summary: Mapping[str, Any]) -> list[str]:
     lines = []
     for site in map(Standing.model_validate, summary.get("sites", ())):
         if site.state == "left out":
-            rows = f"{site.read:,} row{'s' * (site.read != 1)}"
-            lines.append(f"Left out: {site.called}, with {rows}. {site.evidence}")
+            rows = "" if site.read is None else f", with {site.read:,} row{'s' * (site.read != 1)}"
+            lines.append(f"Left out: {site.called}{rows}. {site.evidence}")
         elif site.state == "absent":
             lines.append(f"Absent: {site.called} did not answer, so its rows are not in the model.")
         elif site.state == "no rows":

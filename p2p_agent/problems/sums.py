@@ -6,9 +6,9 @@ way with no leader, and a node that is started again catches up from the answers
 
 import hashlib
 import zlib
-from collections.abc import Callable, Generator, Mapping
+from collections.abc import Callable, Collection, Generator, Mapping
 from contextlib import suppress
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import msgpack
 import numpy as np
@@ -17,12 +17,15 @@ from p2p_agent.arrays import DOUBLE, Floats
 from p2p_agent.errors import RunError
 from p2p_agent.files.schema import Schema
 from p2p_agent.limits import max_text_bytes
-from p2p_agent.problems.oracle import Block, Texts
+
+if TYPE_CHECKING:
+    from p2p_agent.problems.oracle import Block
 
 _MAX_EVIDENCE = 1000  # characters
 
 T = TypeVar("T")
 S = TypeVar("S", bound=Schema)
+Texts = Mapping[int, bytes]
 Asking = Generator[tuple[str, Texts], Texts, T]
 """Work that needs answers from all sites. Call it with `yield from`."""
 
@@ -37,12 +40,27 @@ def max_entries(sites: int) -> int:
 
 
 class Sums:
-    """A site that misses one answer is absent from then on. That bounds the attempts."""
+    """A site that misses one answer is absent from then on. That bounds the attempts.
 
-    def __init__(self, block: Block) -> None:
+    `about` says in words what is sent. It, `confide` and `admit` matter only under masks.
+    """
+
+    masked = False
+    least_rows = 0  # for a site to vote
+
+    def __init__(self, block: "Block") -> None:
         self.present, self._hosted = [*block.graph], block.agents
         self.faults: dict[int, str] = {}  # what sites have owned to
+        self.barred: dict[int, str] = {}  # why a sound site may not be in the totals
         self._count, self._history = 0, b""
+
+    def confide(self, agent: int, evidence: str, kind: str) -> str:
+        """What the others may hear of the evidence against a site: all of it, or its `kind`."""
+        return evidence
+
+    def admit(self, agents: Collection[int]) -> Asking[None]:
+        """Call it before exact totals over these sites."""
+        yield from ()
 
     def persisting(self, attempt: Callable[[], Asking[T]]) -> Asking[T]:
         while True:
@@ -50,9 +68,18 @@ class Sums:
                 return (yield from attempt())
 
     def total(
-        self, size: int, parts: Mapping[int, Floats], faults: Mapping[int, str] = {}
+        self,
+        size: int,
+        parts: Mapping[int, Floats],
+        faults: Mapping[int, str] = {},
+        *,
+        about: str = "",
+        finite: bool = True,
     ) -> Asking[Floats]:
-        """The sum, in id order, of the parts of those hosted agents that have one."""
+        """The sum, in id order, of the parts of those hosted agents that have one.
+
+        A caller that can cope with an overflow says that it need not be `finite`.
+        """
 
         def read(data: bytes) -> Floats:
             raw = zlib.decompressobj().decompress(data, DOUBLE.itemsize * size)
@@ -62,7 +89,16 @@ class Sums:
         told = yield from self._ask(own, read, faults)
         return sum(told.values(), np.zeros(size))
 
-    def gather(self, schema: type[S], own: Mapping[int, S]) -> Asking[dict[int, S]]:
+    def others(
+        self, size: int, parts: Mapping[int, Floats], about: str, once: bool
+    ) -> Asking[dict[int, Floats]]:
+        """For each part, the sum of all others. With `once`, an earlier attempt's will do."""
+        total = yield from self.total(size, parts, about=about)
+        return {agent: total - part for agent, part in parts.items()}
+
+    def gather(
+        self, schema: type[S], own: Mapping[int, S], about: str = ""
+    ) -> Asking[dict[int, S]]:
         """What each agent that has something to say has said."""
         texts = {agent: note.model_dump_json().encode() for agent, note in own.items()}
         return (yield from self._ask(texts, schema.model_validate_json, {}))

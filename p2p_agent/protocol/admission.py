@@ -7,7 +7,7 @@ from p2p_agent.graphs.ids import name_agents
 from p2p_agent.protocol import wire
 from p2p_agent.protocol.links import Link
 from p2p_agent.protocol.neighbors import Neighbors
-from p2p_agent.protocol.wire import Message, Piece, Rejected, Status, Values
+from p2p_agent.protocol.wire import Beat, Message, Piece, Rejected, Status, Values
 from p2p_agent.quoting import contrast
 
 
@@ -27,6 +27,8 @@ class Admission:
 
     def admit(self, station: int, key: str | None, message: Message) -> tuple[Link, Status | Piece]:
         """A neighbor's piece, or its status. That may be of another run, as it should be told."""
+        if isinstance(message, Beat):
+            raise Rejected("wrong-run", "its sender has [privacy] in its peers file")
         if not isinstance(message, Values | Status | Piece):
             raise Rejected("malformed")
         stranger = (station, message.sender) not in self._neighbors.by_ends
@@ -48,10 +50,14 @@ class Admission:
         return link, message
 
     def differs(self, status: Status) -> str:
-        """A term's first line is for people to read. Others hold what would be too long."""
-        differences = []
-        for name in {**self.terms, **status.terms}:
-            both = [terms.get(name, "?") for terms in (status.terms, self.terms)]
-            if both[0] != both[1]:
-                differences.append(f"{name:.40}{contrast(*both)}")
-        return f"differs in {', '.join(differences)}" if differences else ""
+        return differs(status.terms, self.terms)
+
+
+def differs(theirs: Mapping[str, str], ours: Mapping[str, str]) -> str:
+    """A term's first line is for people to read. Others hold what would be too long."""
+    differences = []
+    for name in {**ours, **theirs}:
+        both = [terms.get(name, "?") for terms in (theirs, ours)]
+        if both[0] != both[1]:
+            differences.append(f"{name:.40}{contrast(*both)}")
+    return f"differs in {', '.join(differences)}" if differences else ""

@@ -38,12 +38,12 @@ class Rejected(Exception):
 
 
 class OtherVersion(Rejected):
-    """In every version, a greeting starts with the version, the type 1 or 7, run and sender."""
+    """In every version, a greeting starts with the version, the type 1, 7 or 9, run and sender."""
 
     def __init__(self, fields: tuple[object, ...]) -> None:
         detail = f"protocol version {fields[0]}, and ours is {VERSION}"
         super().__init__("wrong-version", f"{detail}; install the same release on every node")
-        self.sender = fields[3] if len(fields) > 3 and fields[1] in (1, 7) else None
+        self.sender = fields[3] if len(fields) > 3 and fields[1] in (1, 7, 9) else None
 
 
 class Values(NamedTuple):
@@ -153,7 +153,39 @@ class Records(NamedTuple):
     rows: bytes
 
 
-Message = Values | Status | Progress | Sample | Notice | Blank | Piece | Holdings | Records
+class Beat(NamedTuple):
+    """Greeting, heartbeat and request of a node in `Lockstep`."""
+
+    run: int
+    sender: int
+    terms: dict[str, str]
+    hears: bool
+    epoch: int
+    step: int
+    label: bytes  # of the epoch's roll call, once the sender has closed that
+    ended: bool
+    stamps: bytes  # the latest clock that it knows of each member
+    wants: bytes  # the members whose texts the receiver is to pass on
+
+
+class Part(NamedTuple):
+    """The bytes from `offset` on of what a member has said at one step of `Lockstep`."""
+
+    run: int
+    sender: int
+    epoch: int
+    step: int
+    member: int
+    label: bytes
+    size: int
+    offset: int
+    data: bytes
+
+
+Message = (
+    Values | Status | Progress | Sample | Notice | Blank | Piece | Holdings | Records | Beat | Part
+)
+Report = Progress | Sample | Notice | Blank | Records
 _TYPES: tuple[type[Message], ...] = get_args(Message)
 
 

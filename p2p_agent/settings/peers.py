@@ -82,7 +82,7 @@ class Peers(RunSettings):
             "grouping by address": digest(list(self.stations.values())),
             "algorithm": json.dumps({"kind": self.algorithm.kind} | algorithm),
             "rounds": str(self.rounds),
-        }
+        } | ({"privacy": "on"} if self.privacy else {})
 
     def check(self) -> None:
         self._check_graph()
@@ -119,14 +119,15 @@ class Peers(RunSettings):
                 )
         if self.collector_key and not self.keyed:
             raise ValueError("collector_key: needs a public_key for every agent too")
-        if self.insecure:
+        if self.insecure and not self.privacy:
             return
+        way_out = ", or set insecure = true at the file's top" * (self.privacy is None)
         exposed = [] if self.keyed else [self.by_id[first].address for first in self.stations]
         for address in exposed:
             if not is_local(address):
                 raise ValueError(
                     f"{address} is not a loopback address, and the agents have no public_key. Make "
-                    "keys with `p2p-orchestrator key`, or set insecure = true at the file's top"
+                    "keys with `p2p-orchestrator key`" + way_out
                 )
         if (
             self.collector
@@ -135,7 +136,7 @@ class Peers(RunSettings):
         ):
             raise ValueError(
                 "collector_key: the collector needs a key too. Make one with "
-                "`p2p-orchestrator key`, or set insecure = true at the file's top"
+                "`p2p-orchestrator key`" + way_out
             )
 
 

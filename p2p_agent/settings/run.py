@@ -7,9 +7,11 @@ from typing import Annotated, Literal, Self
 from pydantic import Field
 
 from p2p_agent.algorithms.settings import AlgorithmTable, ClipVrgSettings
-from p2p_agent.attacks.settings import AnyAttack, with_code
+from p2p_agent.attacks.settings import AnyAttack, Forge, with_code
+from p2p_agent.errors import InputError
 from p2p_agent.files.schema import Count, Schema, after, by_kind
-from p2p_agent.limits import MAX_ROUNDS
+from p2p_agent.limits import MAX_ROUNDS, MAX_SITES
+from p2p_agent.privacy.settings import Privacy
 from p2p_agent.problems.catalog import AnyProblem
 from p2p_agent.user_code.references import source_file
 
@@ -43,10 +45,29 @@ class RunSettings(Schema):
     algorithm: AlgorithmTable = ClipVrgSettings()
     attacks: list[Annotated[AnyAttack, by_kind(AnyAttack)]] = []
     network: NetworkSettings = NetworkSettings()
+    privacy: Privacy | None = None
 
     @property
     def checkpoint_interval(self) -> int:
         return self.checkpoint_every or min(1000, max(10, self.rounds // 10))
+
+    def check_use(self, sites: int) -> None:
+        """Raise `InputError` for tables that do not go together in a new run."""
+        algorithm = self.algorithm
+        if self.privacy is not None:
+            why = self.problem.unmaskable()
+            if algorithm.forgers or any(isinstance(one, Forge) for one in self.attacks):
+                why = "a forger is found by inspecting its messages, which masks hide; remove one"
+            elif algorithm.kind not in ("clip-vrg", "dsgd"):
+                why = (
+                    f"{algorithm.kind} needs each neighbor's values, and masks give only their mean"
+                )
+            elif not self.privacy.min_sites <= sites <= MAX_SITES:
+                least = self.privacy.min_sites
+                why = f"it takes from {least} sites (min_sites) to {MAX_SITES:,}, not {sites:,}"
+            if why:
+                raise InputError(f"privacy: {why}")
+        self.problem.check_use(algorithm)
 
     def with_paths(self, of_data: Move, of_code: Move) -> Self:
         """With the user's files elsewhere. A start counts as code: every node needs it."""

@@ -43,7 +43,7 @@ def check_host(
     """Return once this machine can give a node its sockets."""
     check_file_limit(files_needed(peers, agents), "this node")
     if listen is not None:
-        check_listen(listen, peers.keyed or peers.insecure)
+        check_listen(listen, peers.keyed or (peers.insecure and not peers.privacy))
     for address in {listen or peers.by_id[agent].address for agent in agents}:
         await_address(address, peers.network.startup_timeout_s, tell)
 

@@ -32,9 +32,7 @@ class Telemetry:
         self._taken_at, self._contact_by = -math.inf, time.monotonic() + _FIRST_CONTACT_S
         self._patience_s = max(_FAREWELL_S, peers.network.silence_timeout_s)
 
-    def add(
-        self, report: wire.Progress | wire.Sample | wire.Notice | wire.Blank | wire.Records
-    ) -> None:
+    def add(self, report: wire.Report) -> None:
         """Small reports wait for `flush`, so that they share one wake-up of the collector."""
         self._backlog.append(wire.encode(report))
         self._bytes += len(self._backlog[-1])

@@ -21,6 +21,7 @@ def on_table(command: Callable[..., Result]) -> Callable[..., int]:
     @click.option("--data", required=True, type=options.PATH, metavar="FILE", help="The table.")
     @click.option("--site", required=True, metavar="COLUMN", help="It says whose row it is.")
     @click.option("--sheet", metavar="NAME", help="The sheet to read, if the table is a workbook.")
+    @click.option("--private", is_flag=True, help="Rehearse with masked sums and thresholds.")
     @options.out
     @click.option("--nodes", type=int, metavar="N", help="Processes [default: one for each core].")
     @options.assignments
@@ -31,13 +32,14 @@ def on_table(command: Callable[..., Result]) -> Callable[..., int]:
         data: Path,
         site: str,
         sheet: str | None,
+        private: bool,
         out: Path | None,
         nodes: int | None,
         assignments: tuple[str, ...],
         **rest: Any,
     ) -> int:
         changes = options.changes(assignments) | ({"problem.sheet": sheet} if sheet else {})
-        result = command(Request(data, site, out, nodes, changes), setting, **rest)
+        result = command(Request(data, site, out, nodes, changes, private), setting, **rest)
         answered = result.summary.get("model")
         click.echo(f"\n{in_words(result)}" if answered else outcome_text.describe(result))
         return outcome_text.exit_code(result) or int(not answered)

@@ -69,7 +69,7 @@ def _sums(
 ) -> tuple[Floats, Floats]:
     """Each column's sum, or its sum of squares about `center`; and how many values it has."""
     total, present = np.zeros((2, width(recipe)))
-    for block in (block for part in parts for block in _blocks(part, recipe, settings)):
+    for block in (block for part in parts for block in blocks(part, recipe, settings)):
         if center is not None:
             np.square(np.subtract(block, center, out=block), out=block)
         present += len(block)
@@ -86,7 +86,7 @@ def apply(parts: Sequence[Rows], recipe: Pinned, settings: DataSettings) -> Floa
     check_shape(parts[0].source, count, size)
     features = np.empty((count, size + settings.intercept))
     means, deviations, start = np.array(recipe.means), np.array(recipe.deviations), 0
-    for block in (block for part in parts for block in _blocks(part, recipe, settings)):
+    for block in (block for part in parts for block in blocks(part, recipe, settings)):
         if settings.missing == "mean":
             np.copyto(block, means, where=np.isnan(block))
         match settings.scaling:
@@ -173,7 +173,7 @@ def _uncovered(rows: Rows, recipe: Pinned) -> Iterator[tuple[str, str]]:
             yield place, f"the index is past the last feature, {last}"
 
 
-def _blocks(rows: Rows, recipe: Pinned, settings: DataSettings) -> Iterator[Floats]:
+def blocks(rows: Rows, recipe: Pinned, settings: DataSettings) -> Iterator[Floats]:
     """The kept rows in the recipe's columns, unscaled, a few megabytes at a time."""
     size, first = width(recipe), 0 if recipe.zero_based else 1
     order = columns.column_order(rows, recipe)

@@ -1,15 +1,16 @@
 """The `[problem]` table of a description. It learns nothing, and all its work is in the finish."""
 
+import zlib
 from collections.abc import Mapping
 from typing import Any, ClassVar, Literal
 
 from p2p_agent.algorithms.settings import Descent
 from p2p_agent.arrays import Floats
 from p2p_agent.data.cache import Prepared
+from p2p_agent.data.rows import fold
 from p2p_agent.problems.describe.model import Account, Description, in_words
 from p2p_agent.problems.model import Model
 from p2p_agent.problems.oracle import INTACT, Block, Closing, Conclusion, Problem, Tampering
-from p2p_agent.problems.sums import Sums
 from p2p_agent.problems.tables import TableKind
 
 
@@ -26,6 +27,19 @@ class DescribeKind(TableKind):
     def build(self, block: Block) -> Problem:
         return Describing(self, block, INTACT)
 
+    @property
+    def question(self) -> str:
+        return "the counts, means and shares of all columns" + f", by {self.by}" * bool(self.by)
+
+    def unmaskable(self) -> str:
+        if (
+            self.by
+            and self.partition == "column"
+            and fold(self.by) == fold(str(self.partition_column))
+        ):
+            return "a group for each site would show each site's own numbers; choose another column"
+        return ""
+
     @staticmethod
     def model_class() -> type[Model]:
         return Description
@@ -36,6 +50,7 @@ class DescribeKind(TableKind):
 
 
 class Describing(Problem):
+    settings: DescribeKind
     dimension = 1
 
     def __init__(self, settings: DescribeKind, block: Block, tampering: Tampering) -> None:
@@ -49,6 +64,7 @@ class Describing(Problem):
             return Prepared({}, {"accounts": {str(a): one.model_dump() for a, one in own.items()}})
 
         self._notes = settings.cached(block, prepare).notes
+        self.fingerprint = zlib.crc32(repr(self._notes["accounts"]).encode())
         self._model: Description | None = None
 
     def gradients(self, t: int, x: Floats, out: Floats) -> None:
@@ -57,7 +73,12 @@ class Describing(Problem):
     def conclude(self, closing: Closing) -> Conclusion:
         from p2p_agent.problems.describe.pooling import pooled
 
-        sums, accounts = Sums(self.block), self._notes["accounts"]
+        sums, accounts = closing.sums, self._notes["accounts"]
+        if sums.masked:
+            from p2p_agent.problems.describe.private import describe
+
+            self._model = yield from describe(self.settings, self.block, sums)
+            return
         own = {agent: Account.model_validate(accounts[str(agent)]) for agent in self.block.agents}
         told = yield from sums.persisting(lambda: sums.gather(Account, own))
         self._model = pooled(told, self.block.graph, closing.names, self.settings.by)

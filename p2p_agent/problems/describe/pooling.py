@@ -19,7 +19,7 @@ Variables = Mapping[str, Variable]
 def pooled(
     told: Mapping[int, Account], agents: Iterable[int], names: Mapping[int, str], by: str | None
 ) -> Description:
-    sites = [Standing(agent=agent, site=names.get(agent), state="absent") for agent in agents]
+    sites = [Standing(agent=a, site=names.get(a), state="absent", read=0, used=0) for a in agents]
     accounts = {site.called: told[site.agent] for site in sites if site.agent in told}
     counts = sum((Counter(account.rows) for account in accounts.values()), Counter[str]())
     groups = {group: counts[group] for group in ["", *in_order(counts.keys() - {""})]}

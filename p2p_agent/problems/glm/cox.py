@@ -88,14 +88,20 @@ class Stratum(Site):
 
     def loss(self, scores: Floats) -> float:
         risks, totals = self._risks(scores)
-        return float(np.log(totals / risks[self.labels > 0]).sum())
+        return float((self._event_weights * np.log(totals / risks[self.labels > 0])).sum())
+
+    @property
+    def _event_weights(self) -> Floats:
+        """A row's weight counts for its own event, and not in the risk sets."""
+        return self.weigh(self.labels)[self.labels > 0, None]
 
     def point(self, scores: Floats) -> Point:
         features, (risks, totals) = self._centered(), self._risks(scores)
         means = self._at_risk(risks * features) / totals
-        expected = risks * self._lived_through(1 / totals)
-        hessian = (expected * features).T @ features - means.T @ means
-        return Point(self.loss(scores), (expected[:, 0] - self.labels) @ features, hessian)
+        expected = risks * self._lived_through(self._event_weights / totals)
+        hessian = (expected * features).T @ features - (self._event_weights * means).T @ means
+        gradient = (expected[:, 0] - self.weigh(self.labels)) @ features
+        return Point(self.loss(scores), gradient, hessian)
 
     def scatter(self, scores: Floats) -> Floats:
         """Of Lin and Wei's score residuals, with ties treated as in the likelihood."""

@@ -2,18 +2,19 @@
 
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from p2p_agent.arrays import Floats
+from p2p_agent.errors import Refusal
 from p2p_agent.files.schema import Schema
 from p2p_agent.graphs.ids import name_agents
 from p2p_agent.limits import MAX_SITES
 from p2p_agent.problems.glm import newton
 from p2p_agent.problems.glm.site import FEW, Oracles, Point, Site
 from p2p_agent.problems.oracle import Closing
-from p2p_agent.problems.standing import Standing
+from p2p_agent.problems.standing import LOOKS_POISONED, OFF_SCALE, Standing
 from p2p_agent.problems.sums import Asking, Sums, max_entries
 
 if TYPE_CHECKING:
@@ -23,12 +24,16 @@ _HARM = 0.01  # of a site's loss
 _LEAST_LOSS = 0.5  # what a classifier's counts as, for that
 
 
-class Effect(Schema):
+class Effect(NamedTuple):
     """What the exact minimizer would mean for one site."""
 
     harmed: bool  # it fits the site's rows clearly worse than the rounds' result
-    at_odds: bool  # the rounds' result fits them worse than a blind guess
-    stuck: bool  # they all have the same features
+    served: bool  # it does not, and the rounds' result fits them worse than a blind guess
+    stuck: bool  # that, and they all have the same features
+
+
+class Served(Schema):
+    """A site owns to it."""
 
 
 def roll_call(
@@ -37,14 +42,25 @@ def roll_call(
     everyone: Mapping[int, object],
     names: Mapping[int, str],
 ) -> Asking[dict[int, Standing]]:
-    told = yield from sums.gather(Standing, own)
-    roll = {}
+    def shown(standing: Standing) -> Standing:
+        return standing.without_counts() if sums.masked else standing
+
+    said = {agent: shown(standing) for agent, standing in own.items()}
+    told, roll = (yield from sums.gather(Standing, said, "whether its rows can be used")), {}
     for agent in everyone:
-        standing = told.get(agent, Standing(agent=agent, state="absent"))
-        if agent in sums.faults and agent in told:
-            standing = standing.left_out(sums.faults[agent])
+        standing = told.get(agent, shown(Standing(agent=agent, state="absent", read=0, used=0)))
+        if (why := (sums.barred | sums.faults).get(agent)) and agent in told:
+            standing = standing.left_out(why)
         roll[agent] = standing.changed(agent=agent, site=names.get(agent))
     return roll
+
+
+def pooled_point(
+    sums: Sums, size: int, parts: Mapping[int, Floats], faults: Mapping[int, str]
+) -> Asking[Point]:
+    about = "its loss, gradient and Hessian, for one of Newton's steps"
+    total = yield from sums.total(Point.entries(size), parts, faults, about=about, finite=False)
+    return Point.of(total, size)
 
 
 class Finish:
@@ -57,7 +73,7 @@ class Finish:
 
     def __init__(self, problem: "Linear", closing: Closing) -> None:
         self._problem, self._closing, agents = problem, closing, problem.block.agents
-        self._sums = Sums(problem.block)
+        self._sums = closing.sums
         self._oracles = Oracles(closing, agents, problem.settings.regularization)
         weights = problem.weights(closing.algorithm)
         self._weights = dict(
@@ -91,13 +107,13 @@ class Finish:
         parts = {agent: np.append(iterates[agent], self._weights[agent]) for agent in hosted}
         intercept = -1 if problem.settings.intercept else None
         faults = {agent: site.impossible(intercept) for agent, site in hosted.items()}
-        total = yield from sums.total(size + 1, parts, faults)
+        total = yield from sums.total(size + 1, parts, faults, about="its model, and its weight")
         start, weight, losses = total[:-1] / len(used), total[-1], []
 
         def evaluate(x: Floats) -> Asking[Point]:
             points, faults = self._oracles.points(dict.fromkeys(hosted, x), tested=True)
             parts = {a: points[a].flat() * (self._weights[a] / weight) for a in hosted}
-            point = Point.of((yield from sums.total(Point.entries(size), parts, faults)), size)
+            point = yield from pooled_point(sums, size, parts, faults)
             losses.append(point.loss)
             return point
 
@@ -110,6 +126,11 @@ class Finish:
                 ' minimizer of the others, set finish = "always" in [problem]'
             )
             return start, roll, mean | {"shortfall": shortfall}
+        try:
+            yield from sums.admit(used)
+        except Refusal as refusal:
+            shortfall = f"the model is that of the rounds. For the exact minimizer, {refusal}"
+            return start, roll, mean | {"shortfall": shortfall}
         least = yield from newton.minimize(evaluate, start, lambda loss: loss + 1e-6 * losses[0])
         if least.ending == "stuck":
             return (
@@ -118,10 +139,12 @@ class Finish:
                 mean | {"shortfall": "the finish has not converged, and is not used"},
             )
         effects = {a: self._effect(site, start, least.x) for a, site in hosted.items()}
-        told = yield from sums.gather(Effect, effects)
-        odd = [agent for agent, effect in told.items() if effect.at_odds and not effect.harmed]
-        most = 2 * sum(effect.harmed for effect in told.values()) > len(told)
-        if odd and wary and (most or any(told[agent].stuck for agent in odd)):
+        votes = {agent: np.array(effect, float) for agent, effect in effects.items()}
+        about = "whether the exact minimizer would harm it"
+        harmed, served, stuck = yield from sums.total(len(Effect._fields), votes, about=about)
+        if served and wary and (2 * harmed > len(used) or stuck):
+            owning = {agent: Served() for agent, effect in effects.items() if effect.served}
+            odd = yield from sums.gather(Served, owning, "the others' model does not fit its rows")
             shortfall = (
                 f"the exact minimizer would serve {name_agents(odd, self._closing.names)} at the "
                 "other sites' cost, so the model is that of the rounds, which hold such a site "
@@ -137,7 +160,8 @@ class Finish:
         flaw = problem.left_out.get(agent)
         evidence = f"{flaw[0].upper()}{flaw[1:]}." if flaw else self._closing.named.get(agent)
         if evidence:
-            return standing.left_out(evidence)
+            kind = OFF_SCALE if flaw else LOOKS_POISONED
+            return standing.left_out(self._sums.confide(agent, evidence, kind))
         return standing if len(site) else standing.changed(state="no rows")
 
     def _effect(self, site: Site, start: Floats, least: Floats) -> Effect:
@@ -147,8 +171,6 @@ class Finish:
         else:
             guess = site.family.link(float(site.labels.mean()))
             blind, scale = site.loss(np.full((1, len(site)), guess)) / len(site), before
-        return Effect(
-            harmed=bool(after - before > _HARM * scale),
-            at_odds=bool(before > blind),
-            stuck=len(site) > FEW and site.patterns() == 1,
-        )
+        harmed = bool(after - before > _HARM * scale)
+        served = bool(before > blind) and not harmed
+        return Effect(harmed, served, served and len(site) > FEW and site.patterns() == 1)

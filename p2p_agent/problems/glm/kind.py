@@ -1,7 +1,7 @@
 """The `[problem]` table of a linear model."""
 
 from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 from p2p_agent.data.settings import Task
 from p2p_agent.graphs.distances import Graph
@@ -15,6 +15,8 @@ from p2p_agent.problems.supervised.kind import RowsKind
 
 
 class LinearKind(RowsKind):
+    linear: ClassVar[bool] = True
+
     kind: Name
     finish: Literal["auto", "always", "never"] = "auto"
 

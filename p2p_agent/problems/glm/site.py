@@ -1,5 +1,6 @@
 """All the rows of one site: their loss, its derivatives, and the tests that no rows can fail."""
 
+import copy
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
@@ -60,9 +61,17 @@ class Site:
     outputs: int = 1
     gain: float = 1.0
     shift: float = 0.0
+    weights: Floats | None = None  # of the rows, in the loss and its derivatives
 
     def __len__(self) -> int:
         return len(self.labels)
+
+    def weigh(self, each: Floats) -> Floats:
+        return each if self.weights is None else each * self.weights
+
+    @property
+    def weight(self) -> float:
+        return len(self) if self.weights is None else float(self.weights.sum())
 
     def blocks(self) -> Iterator[tuple[slice, Floats]]:
         for part in chunks(len(self), self.outputs * self.features.shape[1]):
@@ -80,13 +89,15 @@ class Site:
         return self.effects(x) + self.offsets
 
     def loss(self, scores: Floats) -> float:
-        return float(self.family.loss(scores, self.labels[None]).sum())
+        return float(self.weigh(self.family.loss(scores, self.labels[None])).sum())
 
     def point(self, scores: Floats) -> Point:
-        slopes, size = self.family.slope(scores, self.labels[None]), self.features.shape[1]
+        slopes = self.weigh(self.family.slope(scores, self.labels[None]))
+        size = self.features.shape[1]
         gradient, hessian = np.zeros((self.outputs, size)), np.zeros([self.outputs * size] * 2)
         for part, block in self.blocks():
             gradient += slopes[:, part] @ block
+            block = block if self.weights is None else block * np.sqrt(self.weights[part, None])
             hessian += self.family.hessian(block, scores[:, part])
         return Point(self.loss(scores), gradient.ravel(), hessian)
 
@@ -125,6 +136,11 @@ class Oracles:
     def __init__(self, closing: Closing, agents: Sequence[int], penalty: float = 0) -> None:
         self.sites: dict[int, Site] = dict(zip(agents, closing.all_rows(), strict=True))
         self._deliver, self._penalty, self._shape = closing.deliver, penalty, closing.x.shape
+
+    def weighted(self, weights: Mapping[int, Floats]) -> Self:
+        other = copy.copy(self)
+        other.sites = {a: replace(site, weights=weights[a]) for a, site in self.sites.items()}
+        return other
 
     def points(
         self, at: Mapping[int, Floats], tested: bool

@@ -2,9 +2,9 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping
-from typing import Annotated, Literal, Self
+from typing import TYPE_CHECKING, Annotated, ClassVar, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, PrivateAttr
 
 from p2p_agent.algorithms.settings import Descent
 from p2p_agent.data.settings import OWN, DataSettings, Task
@@ -14,15 +14,23 @@ from p2p_agent.graphs.distances import Graph
 from p2p_agent.problems.kind import IdleKey, Kind, Resolved
 from p2p_agent.problems.objective import SHARED, Condition, Objective, Run
 from p2p_agent.problems.oracle import Block, Texts
+from p2p_agent.problems.sums import Asking
+
+if TYPE_CHECKING:
+    from p2p_agent.problems.private.sums import MaskedSums
 
 _PARTITION_OF = {"partition_column": "column", "concentration": "dirichlet"}
 
 
 class RowsKind(DataSettings, Kind):
+    linear: ClassVar[bool] = False  # it has a term for each feature
+
     regularization: NonNegative = 0.001
     batch: Annotated[int, Field(ge=1, le=100_000)] = 32
     weighting: Literal["rows", "equal"] = "rows"
     max_share: Annotated[float, Field(gt=0, le=1)] | None = None
+
+    _shares: dict[int, float] | None = PrivateAttr(None)  # under masks, the hosted sites'
 
     @property
     @abstractmethod
@@ -70,12 +78,39 @@ class RowsKind(DataSettings, Kind):
 
         return join(self, self.task, told, own, list(block.graph), names, forgers)
 
+    @property
+    def question(self) -> str:
+        return super().question + f" that predicts {self.label} from the other columns" * bool(
+            self.label
+        )
+
+    def unmaskable(self) -> str:
+        return ""
+
+    @property
+    def own_shares(self) -> dict[int, float] | None:
+        return self._shares
+
+    def agreed_privately(
+        self, block: Block, sums: "MaskedSums", algorithm: Descent
+    ) -> Asking[Self]:
+        from p2p_agent.problems.supervised.oracle import max_share
+        from p2p_agent.problems.supervised.private import agree
+
+        cap = max_share(self, algorithm, len(block.graph))
+        if (found := (yield from agree(self, block, sums, cap))) is None:
+            return self
+        settled = self.changed(classes=self.classes or found.classes, pinned=found.pinned)
+        settled._shares = found.shares
+        return settled
+
     def resolved(self, run: Run, graph: Graph, names: Mapping[int, str]) -> Resolved:
         from p2p_agent.data.dataset import pin
         from p2p_agent.problems.supervised.site_names import name_sites
 
         named, names = name_sites(self, self.task, list(graph), names, run.seed)
-        return Resolved(pin(named, self.task, list(graph), run.seed), names, run.rounds)
+        pinned = named if run.privacy else pin(named, self.task, list(graph), run.seed)
+        return Resolved(pinned, names, run.rounds)
 
     def remote_objective(self, run: Run, graph: Graph, say: Callable[[str], object]) -> Objective:
         try:

@@ -45,7 +45,8 @@ class OnRows(Problem):
         return other
 
     def shares(self, algorithm: Descent) -> dict[int, float] | None:
-        return shares(self.settings, algorithm, self.data.counts if self.data else None)
+        counts = self.data.counts if self.data else None
+        return self.settings.own_shares or shares(self.settings, algorithm, counts)
 
     def weights(self, algorithm: Descent) -> Floats | None:
         if (share := self.shares(algorithm)) is None:

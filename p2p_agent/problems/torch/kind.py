@@ -2,10 +2,11 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, Literal
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
+from p2p_agent.algorithms.settings import Descent
 from p2p_agent.arrays import SINGLE, Precision
 from p2p_agent.data.settings import MULTICLASS, REGRESSION, DataSettings, Task
 from p2p_agent.files.schema import Count, Free, NonNegative, after
@@ -15,9 +16,13 @@ from p2p_agent.problems.kind import Resolved
 from p2p_agent.problems.model import Model
 from p2p_agent.problems.objective import Objective, Run
 from p2p_agent.problems.oracle import INTACT, Block, Problem
+from p2p_agent.problems.sums import Asking
 from p2p_agent.problems.supervised.kind import RowsKind
 from p2p_agent.problems.torch.model import NeuralModel
 from p2p_agent.user_code.references import CodeReference, resolve_reference
+
+if TYPE_CHECKING:
+    from p2p_agent.problems.private.sums import MaskedSums
 
 
 def _loss(loss: str, folder: Path) -> str:
@@ -74,6 +79,14 @@ class TorchKind(RowsKind):
         from p2p_agent.problems.torch.oracle import Neural
 
         return Neural(self, block, INTACT)
+
+    def agreed_privately(
+        self, block: Block, sums: "MaskedSums", algorithm: Descent
+    ) -> Asking[Self]:
+        """A `Dataset` is used as it is."""
+        if self.dataset:
+            return self
+        return (yield from super().agreed_privately(block, sums, algorithm))
 
     def objective(self, run: Run, graph: Graph) -> Objective:
         from p2p_agent.problems.torch.objective import SampledLoss

@@ -78,6 +78,7 @@ function influence(study, sites) {
     return cell;
   };
   const terms = study.coefficients.slice(0, width).map(({ term }) => term);
+  if (sites.some(({ read }) => read === null)) return grid(["site", "state"], sites.map((site) => [siteName(site), site.state]), "tall");
   return grid(["site", "state", "read", "used", "dropped", ...terms], sites.map((site) => [
     siteName(site), site.state, count(site.read), count(site.used),
     Object.entries(site.dropped).map(([column, rows]) => `${count(rows)} lack ${column}`).join(", ") || "–",
@@ -104,6 +105,6 @@ export function studyCards({ study, sites }) {
     card("", study.calibration.length ? "Fit, and calibration in tenths of the rows" : "Fit",
       element("h3", "", measures.map((key) => `${MEASURES[key]} ${study[key].toFixed(3)}`).join(" · ")),
       ...(study.calibration.length ? [calibration(study.calibration)] : [])),
-    card(study.coefficients.length > 3 ? "wide" : "", "Sites, and how far each estimate would move without one, in standard errors", influence(study, sites)),
+    card(study.coefficients.length > 3 ? "wide" : "", Object.keys(study.influence).length ? "Sites, and how far each estimate would move without one, in standard errors" : "Sites", influence(study, sites)),
   ].filter(Boolean);
 }

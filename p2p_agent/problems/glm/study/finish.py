@@ -12,10 +12,10 @@ from p2p_agent.problems.glm.site import FEW, Oracles
 from p2p_agent.problems.glm.study import inference, trial
 from p2p_agent.problems.glm.study.columns.coding import Doubt, as_pandas_sorts
 from p2p_agent.problems.glm.study.fitting import Fit, Layout, NoTable, fit
-from p2p_agent.problems.glm.study.model import Findings, StudyModel
+from p2p_agent.problems.glm.study.model import Findings, StudyModel, Table
 from p2p_agent.problems.oracle import Closing
-from p2p_agent.problems.standing import Rows, Standing
-from p2p_agent.problems.sums import Asking, Sums
+from p2p_agent.problems.standing import LOOKS_POISONED, OFF_SCALE, Standing
+from p2p_agent.problems.sums import Asking
 from p2p_agent.quoting import in_words
 
 if TYPE_CHECKING:
@@ -23,25 +23,28 @@ if TYPE_CHECKING:
 
 _EVENTS_A_TERM = 10
 _CLUES = 3
+_STUCK = "No term varies in its rows."
 
 
 class Outcomes(Schema):
     """What a site says of its outcome, for the checks before a fit."""
 
     value: str  # of the partition column
-    rows: Rows
-    events: Rows
-    patterns: Rows  # distinct rows of the formula's columns, up to one more than `FEW`
-    uniform: bool  # all lie at one end of their range, so its own intercept would be infinite
+    uniform: bool = False  # all lie at one end of their range, so its effect would be infinite
+    doubted: bool = False  # its columns are implausible
 
 
 class Verdict(Schema):
     evidence: str
 
 
+class Shifts(Schema):
+    standard_errors: list[float]
+
+
 class Finish:
     def __init__(self, study: "Study", closing: Closing) -> None:
-        self._study, self._closing, self._sums = study, closing, Sums(study.block)
+        self._study, self._closing, self._sums = study, closing, closing.sums
         self._oracles, algorithm = Oracles(closing, study.block.agents), closing.algorithm
         self._defends = algorithm.clips and getattr(algorithm, "quarantine", None) is not False
         self._outcomes: Mapping[int, Outcomes] = {}
@@ -60,31 +63,25 @@ class Finish:
         study, sums, hosted = self._study, self._sums, self._oracles.sites
         own = {agent: self._standing(agent) for agent in hosted}
         roll = yield from roll_call(sums, own, study.block.graph, self._closing.names)
-        self._outcomes = yield from sums.gather(
-            Outcomes, {a: self._own_outcomes(a) for a in hosted}
-        )
-        self._doubts = self._doubted()
         sound = [agent for agent, standing in roll.items() if standing.state == "used"]
+        self._doubts = yield from self._doubted()
+        outcomes = {agent: self._own_outcomes(agent) for agent in hosted}
+        self._outcomes = yield from sums.gather(Outcomes, outcomes, "its name, and any doubt of it")
 
         # The rounds' model cannot be steered, and the first fit is sharper. Each has a trial.
         named, first = dict[int, str](), None
         if self._defends and sound:
             iterates = {a: x for a, x in zip(hosted, self._closing.x, strict=True) if a in sound}
-            x = (yield from sums.total(study.dimension, iterates)) / len(sound)
-            doubted = {*(yield from self._try(sound, x, None)), *self._doubts}
-            spread = np.zeros([study.dimension] * 2)
-            trusted = [agent for agent in sound if agent not in doubted]
-            try:
-                first = yield from self._fit(trusted)
+            x = (yield from sums.total(study.dimension, iterates, about="its model")) / len(sound)
+            failed, spread = (yield from self._try(sound, x, None)), np.zeros([study.dimension] * 2)
+            trusted = [a for a in sound if a not in failed and not self._outcomes[a].doubted]
+            if first := (yield from self._first_fit(trusted)):
                 x, spread = self._typical(first)
-            except NoTable as error:
-                if trusted == sound:
-                    raise _explained(error, roll, study.agreed.warnings) from None
             named = yield from self._try(sound, x, spread)
         roll |= {agent: roll[agent].left_out(evidence) for agent, evidence in named.items()}
         used = [agent for agent in sound if agent not in named]
         try:
-            final = first if first and used == trusted else (yield from self._fit(used))
+            final = yield from self._final_fit(used, first if first and used == trusted else None)
         except NoTable as error:
             raise _explained(error, roll, study.agreed.warnings) from None
         findings = yield from self._findings(final, used)
@@ -92,6 +89,16 @@ class Finish:
             findings = yield from self._with_all_sites(findings, sorted([*used, *out]))
         model = StudyModel.of(study, [*roll.values()], findings, self._effects(final))
         return model, final.x[: study.dimension]
+
+    def _first_fit(self, agents: list[int]) -> Asking[Fit | None]:
+        try:
+            return (yield from self._fit(agents, self._oracles))
+        except NoTable:
+            return None
+
+    def _final_fit(self, agents: list[int], first: Fit | None) -> Asking[Fit]:
+        """`first` is a fit of the same sites."""
+        return first or (yield from self._fit(agents, self._oracles))
 
     def _standing(self, agent: int) -> Standing:
         site, held = self._oracles.sites[agent], self._study.held[agent]
@@ -101,24 +108,27 @@ class Finish:
         evidence = self._defends and (
             self._closing.named.get(agent) or site.impossible(0 if self._study.intercept else None)
         )
-        return standing.left_out(evidence) if evidence else standing
+        kind = self._sums.confide(agent, evidence or "", LOOKS_POISONED)
+        return standing.left_out(kind) if kind else standing
 
     def _own_outcomes(self, agent: int) -> Outcomes:
         site = self._oracles.sites[agent]
         return Outcomes(
             value=self._study.held[agent].value or self._closing.names.get(agent, str(agent)),
-            rows=len(site),
-            patterns=site.patterns(),
-            events=0 if site.family.free_variance else round(min(np.abs(site.labels).sum(), 1e18)),
-            uniform=any((site.labels == bound).all() for bound in site.family.bounds),
+            uniform=any((site.labels == bound).all() for bound in site.family.bounds)
+            and not self._sums.masked,
+            doubted=agent in self._doubts,
         )
 
-    def _doubted(self) -> dict[int, Doubt]:
-        """The sites whose columns are implausible."""
-        told = {agent: one for agent, one in self._outcomes.items() if one.rows > FEW}
-        varies = 2 * sum(one.patterns > FEW for one in told.values()) > len(told)
+    def _doubted(self) -> Asking[dict[int, Doubt]]:
+        """The hosted sites whose columns are implausible."""
+        sites = self._oracles.sites
+        patterns = {agent: site.patterns() for agent, site in sites.items() if len(site) > FEW}
+        votes = {a: np.array([a in patterns, patterns.get(a, 0) > FEW], float) for a in sites}
+        about = "whether it has over ten rows, and whether they vary"
+        large, varied = yield from self._sums.total(2, votes, about=about)
         stuck = Doubt(of="variation", evidence="No term varies in its rows")
-        alike = {agent: stuck for agent, one in told.items() if varies and one.patterns == 1}
+        alike = {a: stuck for a, count in patterns.items() if 2 * varied > large and count == 1}
         return alike | {int(agent): doubt for agent, doubt in self._study.agreed.doubts.items()}
 
     def _try(
@@ -128,14 +138,19 @@ class Finish:
         study, agreed, sums = self._study, self._study.agreed, self._sums
         sites = {agent: site for agent, site in self._oracles.sites.items() if agent in agents}
         cases = {agent: trial.Case(site, x, agreed.noise) for agent, site in sites.items()}
-        parts = {agent: case.part * (agent not in self._doubts) for agent, case in cases.items()}
-        total = yield from sums.total(trial.ENTRIES, parts)
-        factors = {agent: case.log_factor(total - parts[agent]) for agent, case in cases.items()}
-        parts = {agent: trial.support(factor) for agent, factor in factors.items()}
-        total = yield from sums.total(trial.SHARES, parts)
+        large = {agent for agent, site in sites.items() if len(site) >= sums.least_rows}
+        voting = large - self._doubts.keys()
+        parts = {agent: case.part * (agent in voting) for agent, case in cases.items()}
+        about = "how likely its outcome's level and slope are, on a grid"
+        others = yield from sums.others(trial.ENTRIES, parts, about, once=spread is None)
+        factors = {agent: case.log_factor(others[agent]) for agent, case in cases.items()}
+        parts = {a: trial.support(factor) * (a in large) for a, factor in factors.items()}
+        about = "how likely it is that some sites' outcome is reversed"
+        others = yield from sums.others(trial.SHARES, parts, about, once=spread is None)
         verdicts: dict[int, Verdict] = {}
         for agent, site in sites.items():
-            evidence = cases[agent].evidence(factors[agent], total - parts[agent])
+            evidence = cases[agent].evidence(factors[agent], others[agent])
+            kind = "Its outcome looks reversed."
             doubt, own_level = self._doubts.get(agent), study.settings.site_effects
             if (
                 spread is not None
@@ -143,10 +158,13 @@ class Finish:
                 and trial.misfits(site, x, spread, agreed.noise, own_level, doubt)
             ):
                 evidence = f"{doubt.evidence}, and the other sites' model misses its rows."
+                kind = _STUCK if doubt.of == "variation" else OFF_SCALE
             elif doubt and doubt.of == "variation" and study.dimension - study.intercept > 1:
                 evidence = f"{doubt.evidence}, though they do at most sites."  # one alone may not
-            verdicts |= {agent: Verdict(evidence=evidence)} if evidence else {}
-        told = yield from sums.gather(Verdict, verdicts)
+                kind = _STUCK
+            if evidence:
+                verdicts[agent] = Verdict(evidence=sums.confide(agent, evidence, kind))
+        told = yield from sums.gather(Verdict, verdicts, "it fails the trial")
         found = {agent: told[agent].evidence for agent in agents if agent in told}
         self._disputed = [*found] if 2 * len(found) >= len(agents) else []
         return {} if self._disputed else found
@@ -165,20 +183,28 @@ class Finish:
         quoted = name if str(name).replace(".", "_").isidentifier() else f"`{name}`"
         return f"C({quoted})[T.{self._outcomes[agent].value}]"
 
-    def _counts(self, agents: Collection[int]) -> tuple[int, int]:
+    def _counts(self, agents: Collection[int], oracles: Oracles) -> Asking[tuple[int, int]]:
         """Rows and events."""
-        told = [self._outcomes[agent] for agent in agents]
-        return sum(one.rows for one in told), sum(one.events for one in told)
+        counted = not self._study.family.free_variance
+        parts = {
+            agent: np.array(
+                [site.weight, min(site.weigh(np.abs(site.labels)).sum(), 1e18) * counted]
+            )
+            for agent, site in oracles.sites.items()
+            if agent in agents
+        }
+        rows, events = yield from self._sums.total(2, parts, about="its counts of rows and events")
+        return round(rows), round(events)
 
-    def _scarcest(self, agents: Collection[int]) -> tuple[int, str]:
+    def _scarcest(self, rows: int, events: int) -> tuple[int, str]:
         """The count that limits how many terms the rows can carry."""
-        (rows, events), family = self._counts(agents), self._study.family
+        family = self._study.family
         counts = {"rows": rows} | ({} if family.free_variance else {"events": events})
         if family.binary and self._study.settings.kind != "cox":
             counts["rows with no event"] = rows - events
         return min((count, noun) for noun, count in counts.items())
 
-    def _fit(self, agents: list[int], tested: bool = True) -> Asking[Fit]:
+    def _fit(self, agents: list[int], oracles: Oracles, tested: bool = True) -> Asking[Fit]:
         study, effects = self._study, {}
         if not agents:
             raise NoTable("no site is left to fit")
@@ -186,26 +212,30 @@ class Finish:
             by_value = {self._outcomes[a].value: a for a in agents if not self._outcomes[a].uniform}
             varied = [by_value[value] for value in as_pandas_sorts(by_value)]
             agents, effects = varied, {agent: self._effect_term(agent) for agent in varied}
-        layout, (count, noun) = Layout(study, agents, effects), self._scarcest(agents)
-        rows, events = self._counts(agents)
+        rows, events = yield from self._counts(agents, oracles)
+        layout, (count, noun) = Layout(study, agents, effects), self._scarcest(rows, events)
         if count <= study.dimension or rows <= layout.size:
             raise NoTable(
                 f"too few {noun}: {count:,} cannot carry {in_words(layout.terms)}; remove"
                 " terms, or merge levels"
             )
         return (
-            yield from fit(
-                study, self._oracles, self._sums, layout, events, tested and self._defends
-            )
+            yield from fit(study, oracles, self._sums, layout, events, tested and self._defends)
         )
 
+    def _influence(self, found: Fit, table: Table) -> Asking[dict[str, list[float]]]:
+        shifts = inference.influence(self._study, found, table)
+        own = {agent: Shifts(standard_errors=one) for agent, one in shifts.items()}
+        told = yield from self._sums.gather(Shifts, own)
+        return {str(agent): one.standard_errors for agent, one in told.items()}
+
     def _findings(self, found: Fit, used: list[int]) -> Asking[Findings]:
-        study, (rows, events) = self._study, self._counts(used)
+        study, (rows, events) = self._study, (yield from self._counts(used, self._oracles))
         spent = len(used) - len(found.layout.agents)  # on intercepts that are infinite
         table, measures = yield from inference.infer(
             study, self._oracles, self._sums, found, used, rows
         )
-        influence = yield from inference.influence(study, self._sums, found, table)
+        influence = yield from self._influence(found, table)
         warnings = [*study.agreed.warnings, *inference.doubts(study, measures)]
         if self._disputed:
             sites = in_words([self._outcomes[agent].value for agent in self._disputed])
@@ -213,7 +243,7 @@ class Finish:
                 f"{sites} disagree with the other sites on the outcome's coding or a unit, and no"
                 " majority says who is right; all are in this table, so check before you use it"
             )
-        count, noun = self._scarcest(used)
+        count, noun = self._scarcest(rows, events)
         if count < _EVENTS_A_TERM * (terms := study.dimension - study.intercept):
             warnings.append(
                 f"{count:,} {noun} are few for {in_words(study.agreed.columns[-terms:])};"
@@ -245,10 +275,10 @@ class Finish:
 
     def _with_all_sites(self, findings: Findings, agents: list[int]) -> Asking[Findings]:
         try:
-            found = yield from self._fit(agents, tested=False)
+            found = yield from self._fit(agents, self._oracles, tested=False)
         except NoTable as error:
             return findings.changed(all_sites_failure=str(error))
-        rows = self._counts(agents)[0]
+        rows, _ = yield from self._counts(agents, self._oracles)
         table, _ = yield from inference.infer(
             self._study, self._oracles, self._sums, found, agents, rows
         )

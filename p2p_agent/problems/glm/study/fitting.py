@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from p2p_agent.arrays import Floats, Ints
-from p2p_agent.errors import InputError
+from p2p_agent.errors import Refusal
 from p2p_agent.problems.glm import newton
+from p2p_agent.problems.glm.finish import pooled_point
 from p2p_agent.problems.glm.site import Oracles, Point
 from p2p_agent.problems.sums import Asking, Sums, max_entries
 from p2p_agent.quoting import in_words
@@ -21,7 +22,7 @@ _SINGULAR = 1e-12
 _INVOLVED = 0.01  # of the largest entry of a direction
 
 
-class NoTable(InputError):
+class NoTable(Refusal):
     """The rows do not determine the coefficients."""
 
 
@@ -83,8 +84,9 @@ def fit(
     for agent, site in sites.items():
         parts[agent] = np.zeros(2 * size)
         level = family.level(site.offsets + np.zeros(1), site.labels) * study.intercept
-        parts[agent][layout.of(agent)[0] + np.array([0, size])] = len(site) * level, len(site)
-    levels, rows = (yield from sums.total(2 * size, parts)).reshape(2, size)
+        parts[agent][layout.of(agent)[0] + np.array([0, size])] = site.weight * level, site.weight
+    about = "its count of rows, and the level of its outcome"
+    levels, rows = (yield from sums.total(2 * size, parts, about=about)).reshape(2, size)
     first = True
 
     def evaluate(x: Floats) -> Asking[Point]:
@@ -92,7 +94,7 @@ def fit(
         points, faults = oracles.points({agent: x[layout.of(agent)] for agent in sites}, tested)
         own.update({a: layout.spread(a, points[a], len(site)) for a, site in sites.items()})
         flat = {agent: point.flat() for agent, point in own.items()}
-        total = Point.of((yield from sums.total(Point.entries(size), flat, faults)), size)
+        total = yield from pooled_point(sums, size, flat, faults)
         if first and np.isfinite(total.hessian).all():
             _check_rank(total.hessian, layout, events, study)
         first = False

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from p2p_agent.arrays import Floats
-from p2p_agent.files.schema import Schema
 from p2p_agent.problems.glm import newton
 from p2p_agent.problems.glm.cox import Stratum
 from p2p_agent.problems.glm.site import Oracles, Site, lower, symmetric
@@ -25,14 +24,14 @@ _OVERDISPERSED = 1.25
 _SCALARS = 6
 
 
-class Shifts(Schema):
-    standard_errors: list[float]
-
-
 def infer(
     study: "Study", oracles: Oracles, sums: Sums, found: Fit, agents: Collection[int], rows: int
 ) -> Asking[tuple[Table, Measures]]:
-    """One sum gives the middle of the sandwich and all the measures."""
+    """One sum gives the middle of the sandwich and all the measures.
+
+    Under masks there is no histogram of the scores, as its bins would hold single rows.
+    """
+    bins = 0 if sums.masked else _BINS
     layout, family, robust = found.layout, study.family, study.settings.robust
     entries, parts = layout.size * (layout.size + 1) // 2 * robust, {}
     for agent, site in oracles.sites.items():
@@ -43,11 +42,12 @@ def infer(
                 scatter[np.ix_(at, at)] = site.scatter(scores) if robust else 0
             else:  # its intercept is infinite
                 scores = np.where(site.labels > 0, 30.0, -60.0)[None]
-            parts[agent] = np.r_[_tallies(study, site, scores), lower(scatter)[:entries]]
-    total = yield from sums.total(_SCALARS + 3 * _BINS + entries, parts)
-    tallies, histogram, middle = np.split(total, [_SCALARS, _SCALARS + 3 * _BINS])
+            parts[agent] = np.r_[_tallies(study, site, scores, bins), lower(scatter)[:entries]]
+    about = "how well the model fits its rows" + ", and their scatter for robust errors" * robust
+    total = yield from sums.total(_SCALARS + 3 * bins + entries, parts, about=about)
+    tallies, histogram, middle = np.split(total, [_SCALARS, _SCALARS + 3 * bins])
     saturated, pearson, excess, squares, concordant, pairs = tallies.tolist()
-    counts, observed, predicted = histogram.reshape(3, _BINS)
+    counts, observed, predicted = histogram.reshape(3, bins)
 
     freedom, loss = max(1, rows - layout.size - len(agents) + len(layout.agents)), found.total.loss
     inverse = np.linalg.inv(found.total.hessian)
@@ -84,9 +84,9 @@ def infer(
     return table, Measures(**numbers, calibration=_calibration(counts, observed, predicted))
 
 
-def _tallies(study: "Study", site: Site, scores: Floats) -> Floats:
+def _tallies(study: "Study", site: Site, scores: Floats, bins: int) -> Floats:
     if isinstance(site, Stratum):
-        return np.concatenate([[0, 0, 0, 0], site.pairs(scores), np.zeros(3 * _BINS)])
+        return np.concatenate([[0, 0, 0, 0], site.pairs(scores), np.zeros(3 * bins)])
     family, agreed, labels, means = (
         site.family,
         study.agreed,
@@ -95,12 +95,21 @@ def _tallies(study: "Study", site: Site, scores: Floats) -> Floats:
     )
     pearson = np.sum((labels - means) ** 2 / family.curvature(scores[0])) if family.counts else 0
     usual = agreed.level * family.free_variance
-    place = np.clip((scores[0] - usual) / agreed.noise / _REACH / 2 + 0.5, 0, 1)
-    bins = np.minimum(np.nan_to_num(place) * _BINS, _BINS - 1).astype(int)
-    histograms = (np.bincount(bins, weights, _BINS) for weights in (None, labels, means))
     rest = labels - site.offsets - usual
-    scalars = [family.saturated(labels), pearson, rest.sum(), rest @ rest, 0, 0]
-    return np.concatenate([np.array(scalars), *histograms])
+    scalars = [family.saturated(labels), pearson, rest.sum(), rest @ rest]
+    if not bins:
+        return np.array([*scalars, *(_pairs(scores[0], labels) if family.binary else (0, 0))])
+    place = np.clip((scores[0] - usual) / agreed.noise / _REACH / 2 + 0.5, 0, 1)
+    at = np.minimum(np.nan_to_num(place) * bins, bins - 1).astype(int)
+    histograms = (np.bincount(at, weights, bins) for weights in (None, labels, means))
+    return np.concatenate([scalars, [0, 0], *histograms])
+
+
+def _pairs(scores: Floats, labels: Floats) -> tuple[float, float]:
+    """Of an event and a row with none: those in the right order, and all. A tie counts half."""
+    events, others = (np.sort(scores[labels == label].round(10)) for label in (1, 0))
+    below = (np.searchsorted(others, events, side).sum() for side in ("left", "right"))
+    return float(sum(below)) / 2, len(events) * len(others)
 
 
 def _calibration(counts: Floats, observed: Floats, predicted: Floats) -> list[list[float]]:
@@ -111,9 +120,7 @@ def _calibration(counts: Floats, observed: Floats, predicted: Floats) -> list[li
     return [[n, a / n, b / n] for n, a, b in zip(rows, *sums, strict=True) if n]
 
 
-def influence(
-    study: "Study", sums: Sums, found: Fit, table: Table
-) -> Asking[dict[str, list[float]]]:
+def influence(study: "Study", found: Fit, table: Table) -> dict[int, list[float]]:
     """By agent, how far each of the formula's estimates would move without it, in standard errors.
 
     That is one Newton step, which a site can take from its own part and the totals.
@@ -123,9 +130,8 @@ def influence(
         step = newton.solve(found.total.hessian - part.hessian, part.gradient)
         shifts = (found.layout.unscaling @ step / table.errors)[: study.dimension]
         shifts[: bool(found.layout.effects)] = 0  # that intercept is one site's
-        own[agent] = Shifts(standard_errors=np.nan_to_num(shifts.round(3)).tolist())
-    told = yield from sums.gather(Shifts, own)
-    return {str(agent): one.standard_errors for agent, one in told.items()}
+        own[agent] = np.nan_to_num(shifts.round(3)).tolist()
+    return own
 
 
 def doubts(study: "Study", measures: Measures) -> Iterator[str]:

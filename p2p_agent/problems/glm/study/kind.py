@@ -6,16 +6,19 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self
 
 from pydantic import Field, PrivateAttr, model_validator
 
+from p2p_agent.algorithms.settings import Descent
 from p2p_agent.data.settings import DataSettings, FileSettings
 from p2p_agent.problems.glm.families import Family
 from p2p_agent.problems.glm.study.columns.coding import Agreement
 from p2p_agent.problems.glm.study.families import STUDIED, Name
 from p2p_agent.problems.model import Model
 from p2p_agent.problems.oracle import INTACT, Block, Problem, Texts
+from p2p_agent.problems.sums import Asking
 from p2p_agent.problems.tables import TableKind
 
 if TYPE_CHECKING:
     from p2p_agent.problems.glm.study.columns.formula import Factor
+    from p2p_agent.problems.private.sums import MaskedSums
 
 log = logging.getLogger(__name__)
 
@@ -111,6 +114,30 @@ class StudyKind(TableKind):
         settled = self.changed()
         settled._agreed = joined(self, told, block, names)
         return settled, []
+
+    @property
+    def question(self) -> str:
+        effects = ", with site effects" * self.site_effects
+        return f"the {self.family.title} regression {self.formula}{effects}"
+
+    def unmaskable(self) -> str:
+        from p2p_agent.problems.glm.study.columns.formula import parse
+
+        if splines := [name for name, one in parse(self.formula).factors.items() if one.pooled]:
+            return (
+                f"the bounds of {splines[0]} would be the least and the greatest value, which are"
+                " single rows'; give its lower_bound and upper_bound"
+            )
+        return ""
+
+    def agreed_privately(
+        self, block: Block, sums: "MaskedSums", algorithm: Descent
+    ) -> Asking[Self]:
+        from p2p_agent.problems.glm.study.private.agreement import agree
+
+        settled = self.changed()
+        settled._agreed = yield from agree(self, block, sums)
+        return settled
 
     @staticmethod
     def model_class() -> type[Model]:

@@ -149,6 +149,7 @@ class StudyModel(Model):
             {"agent": s.agent, "site": s.site, "read": s.read, "used": s.used, "held_out": 0}
             | {"left_out": s.read - s.used, "flaw": None, "dropped": s.dropped}
             for s in self.sites or ()
+            if s.read is not None and s.used is not None
         ]
         found = study.model_dump(exclude={"table", "all_sites"}) | tables
         return super().reported() | {"study": found, "rows": rows, "warnings": study.warnings}

@@ -49,7 +49,9 @@ class Study(Problem):
             return loading.prepare(settings, block)
 
         given = settings.agreement
-        self._arrays, notes = settings.cached(block, prepare, given and given.model_dump())
+        self._arrays, notes = settings.cached(
+            block, prepare, given and [given.model_dump(), block.agents]
+        )
         self.agreed, self.family = Agreement.model_validate(notes["agreement"]), settings.family
         self.held = {int(agent): Held(*fields) for agent, fields in notes["sites"].items()}
         self.outcome: str = notes["outcome"]
@@ -65,6 +67,7 @@ class Study(Problem):
         self._batches = Draws(self.block.streams(), self.settings.batch, np.int64, self._draw)
         own = [self.held[agent] for agent in self.block.agents]
         self._active = np.flatnonzero([held.end > held.first for held in own])
+        self.without_rows = np.delete(self.block.agents, self._active).tolist()
 
     def of(self, agents: Sequence[int], tampering: Tampering = INTACT) -> Problem:
         other = copy.copy(self)
@@ -119,7 +122,10 @@ class Study(Problem):
         return [site(slice(*self.held[agent][:2])) for agent in self.block.agents]
 
     def conclude(self, closing: Closing) -> Conclusion:
-        self._model = yield from Finish(self, closing).run()
+        finish = Finish
+        if closing.sums.masked:
+            from p2p_agent.problems.glm.study.private.finish import PrivateFinish as finish
+        self._model = yield from finish(self, closing).run()
 
     def warnings(self, algorithm: Descent, names: Mapping[int, str]) -> list[str]:
         """Of its own cells. What all sites know comes with the table."""

@@ -15,7 +15,7 @@ _MEASURES = {
     "dispersion": "dispersion",
 }
 _SITE_EFFECTS_SHOWN = 12
-_DISAGREE = 4  # standard errors
+DISAGREE = 4  # standard errors
 
 
 def in_words(study: Mapping[str, Any], told: Sequence[Mapping[str, Any]]) -> list[str]:
@@ -51,7 +51,7 @@ def in_words(study: Mapping[str, Any], told: Sequence[Mapping[str, Any]]) -> lis
             f"Most influential: without {sites[agent].called}, {term} would move by about"
             f" {shift:+.1f} standard errors."
             + " The sites disagree: check its rows."
-            * (abs(shift) > _DISAGREE)
+            * (abs(shift) > DISAGREE)
         )
     if study["all_sites_failure"]:
         lines.append(f"With all sites there is no table: {study['all_sites_failure']}.")

@@ -97,16 +97,20 @@ def first_stage(
         coding=coding,
         columns=columns,
         off_scale=[*off_scale],
-        doubts={
-            str(agent): Doubt(
-                of="unit" if found.ratio > _NO_TRUE_RATIO else "scale",
-                evidence=f"I{found.evidence[1:]}",
-            )
-            for agent, found in off_scale.items()
-            if found.ratio > 1
-        },
+        doubts=doubts(off_scale),
         warnings=warnings,
     )
+
+
+def doubts(off_scale: Mapping[int, units.Finding]) -> dict[str, Doubt]:
+    return {
+        str(agent): Doubt(
+            of="unit" if found.ratio > _NO_TRUE_RATIO else "scale",
+            evidence=f"I{found.evidence[1:]}",
+        )
+        for agent, found in off_scale.items()
+        if found.ratio > 1
+    }
 
 
 def _pooled(told: Sequence[Summary | None]) -> Summary:

@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 S = TypeVar("S", bound=Schema)
 
 
-def _formula(settings: "StudyKind") -> formula.Formula:
+def checked_formula(settings: "StudyKind") -> formula.Formula:
     parsed, survival = formula.parse(settings.formula), settings.kind == "cox"
     if bool(parsed.time) != survival:
         raise InputError("the family cox, and an outcome Surv(time, event), go together")
@@ -72,7 +72,7 @@ def likely_kind(settings: "StudyKind") -> str:
 
 def own_words(settings: "StudyKind", block: Block) -> Texts:
     """For the stage of the agreement that is due."""
-    parsed, said = _formula(settings), dict[int, Schema]()
+    parsed, said = checked_formula(settings), dict[int, Schema]()
     for agent, part in settings.parts(block).items():
         if (agreed := settings.agreement) is None:
             said[agent] = outline(parsed, settings, part)
@@ -95,13 +95,15 @@ def joined(settings: "StudyKind", told: Texts, block: Block, names: Mapping[int,
             ) from None
 
     if (agreed := settings.agreement) is None:
-        return agreement.first_stage(_formula(settings), settings, read(Outline), called)
-    return agreement.second_stage(_formula(settings), settings, agreed, read(Spread))
+        return agreement.first_stage(checked_formula(settings), settings, read(Outline), called)
+    return agreement.second_stage(checked_formula(settings), settings, agreed, read(Spread))
 
 
 def prepare(settings: "StudyKind", block: Block) -> Prepared:
     """With all sites' rows at hand, it works out the agreement that their nodes would reach."""
-    parsed, parts, agreed = _formula(settings), settings.parts(block), settings.agreement
+    parsed, parts, agreed = checked_formula(settings), settings.parts(block), settings.agreement
+    if agreed is not None:
+        parts = {agent: parts[agent] for agent in block.agents}
     outlines = {agent: outline(parsed, settings, part) for agent, part in parts.items()}
     if alone := agreed is None:
         called = {a: f"site {p.value!r}" if p.value else p.table.source for a, p in parts.items()}

@@ -1,0 +1,75 @@
+"""A private node's sockets and clock."""
+
+import threading
+from collections.abc import Callable
+from time import monotonic
+from typing import TypeVar
+
+import zmq
+
+from p2p_agent.node.private.core import Conversation
+from p2p_agent.protocol.neighbors import Neighbors
+from p2p_agent.transport.mesh import Mesh
+
+T = TypeVar("T")
+_TURN_MESSAGES = 128
+
+
+class Shell:
+    """While the program computes, a second thread serves the neighbors. `_lock` gives the turn."""
+
+    def __init__(
+        self, talk: Conversation, node: Neighbors, mesh: Mesh, on_tick: Callable[[float], None]
+    ) -> None:
+        self._talk, self._node, self._mesh, self._on_tick = talk, node, mesh, on_tick
+        self._lock, self._done, self._tick_at = threading.Lock(), threading.Event(), 0.0
+        self._sockets = [(socket, zmq.POLLIN) for socket in mesh.inlet.sockets.values()]
+        self._room = 0  # in the queues, for each agent's values
+        self.interrupted = False
+
+    def interrupt(self) -> None:
+        self.interrupted = True
+
+    def run(self) -> None:
+        (stand_in := threading.Thread(target=self._stand_in, name="stand-in")).start()
+        try:
+            with self._lock:
+                while not (self._talk.closed or self.interrupted):
+                    moved = self._talk.advance(self._slowly)
+                    self._serve(0 if moved else self._tick_at - monotonic())
+        finally:
+            self._done.set()
+            stand_in.join()
+
+    def _serve(self, wait_s: float) -> None:
+        node, mesh, lockstep = self._node, self._mesh, self._talk.lockstep
+        if node.agent_bytes > self._room:
+            self._room = node.agent_bytes
+            mesh.widen()
+        mesh.send(node.outbox)
+        if wait_s > 0:
+            zmq.zmq_poll(self._sockets, 1 + int(1000 * wait_s))
+        for station in mesh.inlet.sockets:
+            lockstep.receive(station, mesh.inlet.drain(station, _TURN_MESSAGES), monotonic())
+        if (now := monotonic()) >= self._tick_at:
+            self._tick_at = now + node.tick_s / 2
+            mesh.tend(now)
+            lockstep.tick(now)
+            node.dropped.note_refusals(mesh.inlet.connections["refused"])
+            self._on_tick(now)
+        mesh.send(node.outbox)
+
+    def _slowly(self, work: Callable[..., T], *arguments: object) -> T:
+        self._lock.release()
+        try:
+            return work(*arguments)
+        finally:
+            self._lock.acquire()
+
+    def _stand_in(self) -> None:
+        while not self._done.wait(self._node.tick_s / 2):
+            if monotonic() > self._tick_at and self._lock.acquire(blocking=False):
+                try:
+                    self._serve(0)
+                finally:
+                    self._lock.release()

@@ -1,0 +1,1 @@
+"""Sums of which only the total can be read. `docs/methods/masks.md` has the argument."""

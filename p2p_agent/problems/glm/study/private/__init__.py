@@ -1,0 +1,1 @@
+"""A study under `[privacy]`."""

@@ -1,0 +1,90 @@
+"""A study's finish under masks. No total is exact until it is settled who is in the table."""
+
+from collections.abc import Collection
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from p2p_agent.errors import Refusal, TooFewSites
+from p2p_agent.problems.glm.study import inference
+from p2p_agent.problems.glm.study.finish import Finish
+from p2p_agent.problems.glm.study.fitting import Fit, NoTable
+from p2p_agent.problems.glm.study.model import Findings, Table
+from p2p_agent.problems.glm.study.text import DISAGREE
+from p2p_agent.problems.oracle import Closing
+from p2p_agent.problems.private.sums import MaskedSums, blur
+from p2p_agent.problems.sums import Asking
+
+if TYPE_CHECKING:
+    from p2p_agent.problems.glm.study.oracle import Study
+
+
+class PrivateFinish(Finish):
+    _sums: MaskedSums
+
+    def __init__(self, study: "Study", closing: Closing) -> None:
+        super().__init__(study, closing)
+        self._swaying = 0  # sites
+
+    def _first_fit(self, agents: list[int]) -> Asking[Fit | None]:
+        """It only serves to try the sites by, so it is blurred, and can be done without."""
+        sites = self._oracles.sites
+        weights = {a: blur(np.asarray(site.features), agents) for a, site in sites.items()}
+        try:
+            yield from self._check_site_effects(agents)
+            if self._sums.cells:
+                yield from self._sums.cells.check(self._sums, agents)
+            return (yield from self._fit(agents, self._oracles.weighted(weights)))
+        except (Refusal, TooFewSites):
+            return None
+
+    def _final_fit(self, agents: list[int], first: Fit | None) -> Asking[Fit]:
+        yield from self._check_site_effects(agents)
+        yield from self._sums.admit(agents)
+        return (yield from self._fit(agents, self._oracles))
+
+    def _check_site_effects(self, agents: Collection[int]) -> Asking[None]:
+        study, sums = self._study, self._sums
+        if (
+            study.settings.site_effects
+            and study.intercept
+            and (shy := (yield from sums.shy(agents)))
+        ):
+            raise NoTable(
+                f"site effects would show the part of {sums.called(shy)}, which privacy.min_count"
+                " or min_rows_per_term forbids there; fit without them"
+            )
+
+    def _influence(self, found: Fit, table: Table) -> Asking[dict[str, list[float]]]:
+        """Each owner learns its own. The others learn how many sites have much."""
+        shifts, parts = inference.influence(self._study, found, table), {}
+        for agent, own in shifts.items():
+            shift, term = max(zip(own, table.terms, strict=False), key=lambda pair: abs(pair[0]))
+            evidence = f"without it, {term} would move by about {shift:+.1f} standard errors."
+            self._sums.confide(agent, evidence, "")
+            parts[agent] = np.array([float(abs(shift) > DISAGREE)])
+        about = f"whether it moves an estimate by over {DISAGREE} standard errors"
+        self._swaying = round((yield from self._sums.total(1, parts, about=about))[0])
+        return {}
+
+    def _findings(self, found: Fit, used: list[int]) -> Asking[Findings]:
+        findings = yield from super()._findings(found, used)
+        warning = (
+            f"the sites disagree: {self._swaying} of them would each move an estimate by over"
+            f" {DISAGREE} standard errors. Each owner's privacy.log says whether it is one"
+        )
+        return findings.changed(warnings=findings.warnings + [warning] * bool(self._swaying))
+
+    def _with_all_sites(self, findings: Findings, agents: list[int]) -> Asking[Findings]:
+        sums = self._sums
+        try:
+            if shy := sums.newcomers(agents, (yield from sums.shy(agents))):
+                raise Refusal(
+                    f"it would show the part of {sums.called(shy)} by difference, which its"
+                    " thresholds forbid"
+                )
+            yield from sums.admit(agents)
+        except Refusal as refusal:
+            warning = f"there is no table of all sites: {refusal}"
+            return findings.changed(warnings=[*findings.warnings, warning])
+        return (yield from super()._with_all_sites(findings, agents))

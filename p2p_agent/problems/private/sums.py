@@ -1,0 +1,235 @@
+"""Sums under masks, a line in the site's log for each, and the rule on totals that differ.
+
+Two totals that differ by a site show its part. So a total is one of three things: *kept*, and never
+asked again; *blurred* by secret weights on the rows; or *exact*, and then only over sites that
+`admit` has passed.
+"""
+
+import hashlib
+from collections.abc import Callable, Collection, Mapping
+from typing import TYPE_CHECKING, Protocol
+
+import msgpack
+import numpy as np
+
+from p2p_agent.arrays import Floats, Ints
+from p2p_agent.errors import Refusal, TooFewSites
+from p2p_agent.files.schema import Schema
+from p2p_agent.graphs.ids import name_agents
+from p2p_agent.privacy import ring
+from p2p_agent.privacy.masks import noise
+from p2p_agent.privacy.record import Answer, Exposure, Topic
+from p2p_agent.privacy.session import Faults, Session
+from p2p_agent.privacy.small_counts import small_groups
+from p2p_agent.problems.oracle import Block
+from p2p_agent.problems.sums import Asking, Recount, S, Sums, T
+
+if TYPE_CHECKING:
+    from p2p_agent.problems.private.cells import Cells
+
+_FAULT = "Its oracle fails a test that no rows can fail."
+_CAME_LATE = (
+    "It came after exact totals had been taken without it, and its thresholds forbid totals that"
+    " show its part by difference."
+)
+_SEED_ROWS = 4096
+
+
+class Log(Protocol):
+    """The site's own."""
+
+    def note(self, text: str) -> None:
+        """Say what is about to be sent."""
+
+    def confide(self, text: str) -> None:
+        """Tell the owner what is not."""
+
+
+class Notes(Schema):
+    topic: str
+    texts: dict[str, str]  # by agent
+
+
+class Shy(Schema):
+    """It has few rows, or a small cell of its own."""
+
+
+def blur(rows: Floats, *salt: object) -> Floats:
+    """A weight from 0 to 2 for each row. Only who knows the rows can tell them."""
+    seed = hashlib.sha256(repr(salt).encode() + rows[:_SEED_ROWS].tobytes()).digest()
+    return np.random.default_rng(int.from_bytes(seed)).uniform(0, 2, len(rows))
+
+
+class MaskedSums(Sums):
+    """Those of one roll call."""
+
+    masked = True
+
+    def __init__(self, block: Block, session: Session, names: Mapping[int, str], log: Log) -> None:
+        super().__init__(block)
+        self.present, self.limits, self.names = session.present, session.limits, names
+        self.own_limits, self.record, self.log = session.own_limits, session.record, log
+        self._session, self.least_rows = session, self.limits.min_count
+        self.cells: Cells | None = None  # those that an exact total would show
+        self._exposure: Exposure | None = None
+
+    def called(self, agents: Collection[int]) -> str:
+        return name_agents(agents, self.names)
+
+    def confide(self, agent: int, evidence: str, kind: str) -> str:
+        if evidence:
+            self.log.confide(f"{self.called([agent])}: {evidence}")
+        return kind if evidence else ""
+
+    def persisting(self, attempt: Callable[[], Asking[T]]) -> Asking[T]:
+        def afresh() -> Asking[T]:
+            try:
+                return (yield from attempt())
+            finally:
+                self._exposure = None
+
+        return super().persisting(afresh)
+
+    def total(
+        self,
+        size: int,
+        parts: Mapping[int, Floats],
+        faults: Mapping[int, str] = {},
+        *,
+        about: str = "",
+        finite: bool = True,
+    ) -> Asking[Floats]:
+        new = {a: why for a, why in faults.items() if self.confide(a, why, _FAULT)}
+        try:
+            answer = yield from self._add(about, ring.WIDE, size, parts, about, faulty=new)
+        except Faults as called_off:
+            self.faults |= dict.fromkeys(called_off.agents, _FAULT)
+            raise Recount from None
+        return _read(ring.WIDE, answer, about if finite else "")
+
+    def kept(
+        self, topic: str, size: int, parts: Mapping[int, Floats], kind: ring.Ring = ring.WIDE
+    ) -> Asking[Floats]:
+        """The topic says what it is, and is asked once in a run."""
+        if topic not in self.record:
+            yield from self._add(topic, kind, size, parts, topic, keep=True)
+        return _read(kind, self.record.entries.answers[topic], topic)
+
+    def others(
+        self, size: int, parts: Mapping[int, Floats], about: str, once: bool
+    ) -> Asking[dict[int, Floats]]:
+        if not once:
+            return (yield from super().others(size, parts, about, once))
+        topic = f"{about}, after round {self.record.entries.rounds}"
+        total = yield from self.kept(topic, size, parts)
+        among = self.record.entries.answers[topic].among
+        return {agent: total - part * (agent in among) for agent, part in parts.items()}
+
+    def mix(self, t: int, values: Floats, active: Collection[int]) -> Asking[None]:
+        """Add round t to the record. Sites that only relay hide nobody, so they do not count."""
+        kind, rows = ring.for_iterates(values.itemsize), np.c_[values, np.ones(len(values))]
+        yield from self._session.add(t, _digits(kind, rows), active, keep=True)
+
+    def mean(self, itemsize: int) -> Floats | None:
+        """Of the values of the last round. It is NaN if one of them was too large."""
+        if (answer := self.record.entries.mean) is None:
+            return None
+        total = _read(ring.for_iterates(itemsize), answer, "")
+        return np.asarray(total[:-1] / total[-1])
+
+    def _add(
+        self,
+        topic: Topic,
+        kind: ring.Ring,
+        size: int,
+        parts: Mapping[int, Floats],
+        about: str,
+        faulty: Collection[int] = (),
+        keep: bool = False,
+    ) -> Asking[Answer]:
+        what = f"for {self.called(parts)}: {about}" if parts else "zeros, as no rows here are in it"
+        self.log.note(f"Sent under masks, {size:,} number{'s' * (size != 1)}, {what}.")
+        digits = _digits(kind, np.array([*parts.values()]).reshape(len(parts), size))
+        return (yield from self._session.add(topic, digits, parts, faulty, keep, self._exposure))
+
+    def gather(
+        self, schema: type[S], own: Mapping[int, S], about: str = ""
+    ) -> Asking[dict[int, S]]:
+        """In the clear, so for verdicts alone."""
+        for agent, note in own.items():
+            said = note.model_dump(exclude={"agent"}).items()
+            words = "".join(f"; {key}: {value}".rstrip(".") for key, value in said if value)
+            self.log.note(f"Sent in the clear, for {self.called([agent])}: {about}{words}.")
+        texts = {str(agent): note.model_dump_json() for agent, note in own.items()}
+        told = yield from self._session.tell(about, Notes(topic=about, texts=texts))
+        notes: dict[int, S] = {}
+        for member, one in told.items():
+            try:
+                theirs = {int(a): schema.model_validate_json(t) for a, t in one.texts.items()}
+            except ValueError:
+                raise self._session.astray(member) from None
+            if one.topic != about or not self._session.hosts(member, theirs):
+                raise self._session.astray(member)
+            notes |= theirs
+        return dict(sorted(notes.items()))
+
+    def small(
+        self, counts: Mapping[int, Ints], least: Ints, groups: Ints, about: str, once: bool = False
+    ) -> Asking[list[int]]:
+        """The groups in which a cell's total is above 0 and below its `least`."""
+        if once and about in self.record:
+            return [*msgpack.unpackb(self.record.entries.answers[about].data)]
+        self.log.note(f"Sent under masks, for a check that shows no count: {about}.")
+        total = sum(counts.values(), 0 * least)
+        found = yield from small_groups(self._session, total, least, groups, counts)
+        if once:
+            self.record.keep(about, Answer(among=self.present, data=msgpack.packb(found)))
+        return found
+
+    def shy(self, agents: Collection[int], cells: "Cells | None" = None) -> Asking[list[int]]:
+        """Those whose thresholds forbid totals that show their own part."""
+        cells, about = cells or self.cells, "its thresholds forbid totals that show its own part"
+        hosted = [agent for agent in self._hosted if agent in agents]
+        own = {a: Shy() for a in hosted if not (cells and cells.allows(a, self.own_limits))}
+        return [*(yield from self.gather(Shy, own, about))]
+
+    def newcomers(self, agents: Collection[int], shy: Collection[int]) -> list[int]:
+        """Those that may not be in exact totals over these sites, after the earlier ones."""
+        earlier = self.record.entries.exposures
+        for one in earlier:
+            if gone := {*one.shy} - {*agents}:
+                raise TooFewSites(
+                    f"exact totals with {self.called(gone)} have been taken, and its thresholds"
+                    " forbid totals without it, which would show its part by difference"
+                )
+        return [agent for agent in shy if any(agent not in one.among for one in earlier)]
+
+    def admit(self, agents: Collection[int], cells: "Cells | None" = None) -> Asking[None]:
+        self._session.require(agents)
+        shy = yield from self.shy(agents, cells)
+        if barred := self.newcomers(agents, shy):
+            self.barred |= dict.fromkeys(barred, _CAME_LATE)
+            raise Recount
+        if cells is None and self.cells is not None:
+            yield from self.cells.check(self, agents)
+        self._exposure = Exposure(among=sorted(agents), shy=shy)
+
+
+def _digits(kind: ring.Ring, rows: Floats) -> ring.Digits:
+    """A last entry counts the nodes whose numbers do not fit. Their noise hides the others' sum."""
+    try:
+        digits, overflows = kind.encode(rows), 0.0
+    except OverflowError:
+        digits, overflows = noise((kind.digits, rows.shape[1])), 1.0
+    return np.hstack([digits, kind.encode(np.array([[overflows]]))])
+
+
+def _read(kind: ring.Ring, answer: Answer, about: str) -> Floats:
+    """An overflow is refused if it is known what this is `about`, and else is NaN."""
+    total = kind.decode(answer.data)
+    if total[-1] and about:
+        raise Refusal(
+            f"a site's part of a masked sum ({about}) is not finite or is over"
+            f" {kind.largest:.0e}; look for extreme values, or change a column's unit"
+        )
+    return np.full(len(total) - 1, np.nan) if total[-1] else total[:-1]
