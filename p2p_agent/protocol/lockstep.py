@@ -23,6 +23,7 @@ MAX_TEXT_BYTES = 2**32 - 1
 _WANT = struct.Struct("<2q")  # a member, and the offset to send again from, or -1
 _RESENT_PIECES = 32
 _STALL_TICKS = 3
+_PATIENCE = 3  # silence timeouts
 
 
 @dataclass
@@ -62,21 +63,26 @@ class Lockstep:
         self._members = {station: _Member() for station in node.peers.stations}
         self._takers: dict[Link, set[int]] = {}
         self.epoch, self._next_epoch, self.step = -1, 0, -1
+        self._broken_at = -math.inf
         self.roster: list[int] = []
         self._label, self._offers = b"", set[bytes]()  # the labels of neighbors' roll calls
         self._texts: dict[tuple[int, int], _Text] = {}  # by step and member
         self._posted_at, self._waiting = -math.inf, False
         self._ended = self._gone = False
+        self._ending = False  # a neighbor has taken this epoch's last step
         self.waited_s = 0.0
 
-    @property
-    def broken(self) -> bool:
-        return self._next_epoch > self.epoch
+    def broken(self, now: float) -> bool:
+        """What is on its way gets a moment, so that a newcomer cannot part them at the last step."""
+        if self._next_epoch <= self.epoch:
+            return False
+        grace_s = self._node.silence_s if self._ending else _STALL_TICKS * self._node.tick_s
+        return now >= self._broken_at + grace_s * (self.step > 0 and self._waiting)
 
     def restart(self) -> None:
         """Begin the next epoch. What is posted next is our hello."""
         self.epoch, self.step, self._label, self._waiting = self._next_epoch, -1, b"", False
-        self._texts, self._offers = {}, set()
+        self._texts, self._offers, self._ending = {}, set(), False
 
     def post(self, text: bytes, now: float) -> None:
         self.step, self._posted_at, self._waiting = self.step + 1, now, True
@@ -93,23 +99,23 @@ class Lockstep:
         return [member for member in awaited if self._waiting and not self._has(member)]
 
     def take(self, now: float) -> dict[int, bytes] | None:
-        if self.broken or not self._waiting:
+        if self.broken(now) or not self._waiting:
             return None
         if self.step == 0:
             roster = [m for m, one in self._members.items() if self._has(m) and one.stamp >= 0]
             label = _digest(b"".join(self._texts[0, member].label for member in roster))
-            if self.missing(now) and label not in self._offers:
+            if (self.missing(now) or self._hopes(roster, now)) and label not in self._offers:
                 return None
             self.roster, self._label = roster, label
             self._node.meet_by = -math.inf
         elif missing := self.missing(now):
-            self._break(not all(self._awaits(member, now) for member in missing))
+            self._break(not all(self._awaits(member, now) for member in missing), now)
             return None
         texts = {member: self._texts[self.step, member] for member in self.roster}
         labels = {text.label for text in texts.values()} if self.step else self._offers
-        self._break(bool(labels - {self._label}))
+        self._break(astray := bool(labels - {self._label}), now)
         self._waiting, self.waited_s = False, self.waited_s + self.stalled_s(now)
-        return None if self.broken else {m: bytes(text.data) for m, text in texts.items()}
+        return None if astray else {m: bytes(text.data) for m, text in texts.items()}
 
     def end(self, now: float, alone: bool) -> None:
         """If all end here, serve them until `closed`. Else say goodbye, so that none waits."""
@@ -123,6 +129,14 @@ class Lockstep:
     def stalled_s(self, now: float) -> float:
         return now - self._posted_at if self._waiting else 0.0
 
+    def _hopes(self, roster: Sequence[int], now: float) -> bool:
+        """Too few to go on wait a while for those that have fallen silent."""
+        peers = self._node.peers
+        sites = sum(len(peers.stations[member]) for member in roster)
+        silent = any(one.stamp > 0 for member, one in self._members.items() if member not in roster)
+        patient = now < self._posted_at + _PATIENCE * self._node.silence_s
+        return bool(peers.privacy and sites < peers.privacy.min_sites and silent and patient)
+
     def _has(self, member: int) -> bool:
         return (text := self._texts.get((self.step, member))) is not None and text.whole
 
@@ -132,8 +146,9 @@ class Lockstep:
             return now <= max(self._node.meet_by, one.alive_at + self._node.silence_s)
         return one.stamp > 0 and now <= one.alive_at + self._node.silence_s
 
-    def _break(self, broken: bool, epoch: int = 0) -> None:
+    def _break(self, broken: bool, now: float, epoch: int = 0) -> None:
         if broken:
+            self._broken_at = self._broken_at if self._next_epoch > self.epoch else now
             self._next_epoch = max(self._next_epoch, epoch or self.epoch + 1)
 
     def receive(self, station: int, messages: Iterable[Arrival], now: float) -> None:
@@ -172,16 +187,17 @@ class Lockstep:
         answer = node.hear(link, beat.hears, now)
         news = beat.hears and self._take_stamps(link, array("d", beat.stamps), now)
         wants = dict(_WANT.iter_unpack(beat.wants))
-        self._takers[link], link.ended = self._members.keys() & wants, beat.ended
+        self._takers[link] = self._members.keys() & wants
+        with_us = beat.epoch == self.epoch and beat.label in (b"", self._label)
+        link.ended = beat.ended or (self._ended and not (with_us and beat.step >= self.step - 1))
+        self._ending |= beat.ended and with_us
         if beat.epoch == self.epoch:
             for member, offset in wants.items():
                 if offset >= 0:
                     self._send([link], beat.step, member, offset, _RESENT_PIECES)
-        if beat.hears and not beat.ended:
+        if beat.hears and (beat.epoch == self.epoch or not beat.ended):
             self._follow(beat, now)
-        if self._ended and self.broken:
-            self.end(now, alone=True)
-        elif news or answer:
+        if news or answer:
             self._beat(node.links if news else [link], now)
 
     def _take_stamps(self, link: Link, stamps: Sequence[float], now: float) -> bool:
@@ -201,10 +217,10 @@ class Lockstep:
     def _follow(self, beat: Beat, now: float) -> None:
         """A neighbor that has closed a roll call without our hello must hold another."""
         if beat.epoch > self.epoch:
-            self._break(True, beat.epoch + bool(beat.label))
+            self._break(True, now, beat.epoch + bool(beat.label))
         elif beat.epoch == self.epoch and beat.label:
             self._offers.add(beat.label)
-            self._break(beat.step > self.step + 1 or self._label not in (b"", beat.label))
+            self._break(beat.step > self.step + 1 or self._label not in (b"", beat.label), now)
         if beat.label or beat.epoch:  # the others have met, so whoever is not here is silent
             self._node.meet_by = min(self._node.meet_by, now + self._node.silence_s)
 
@@ -217,7 +233,7 @@ class Lockstep:
             return
         text = self._texts.setdefault((part.step, part.member), _Text(part.label, part.size))
         if (text.label, text.size) != (part.label, part.size):  # it has been started again
-            self._break(True)
+            self._break(True, now)
             return
         if not 0 <= part.offset <= len(text.data) < part.offset + len(part.data) <= text.size:
             return

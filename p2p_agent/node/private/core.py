@@ -25,8 +25,8 @@ class Conversation:
 
     def advance(self, slowly: Callable[..., Any] = operator.call) -> bool:
         """Take a step if the others' texts are in. The program is called through `slowly`."""
-        lockstep = self.lockstep
-        if self.over or ((told := lockstep.take(self._clock())) is None and not lockstep.broken):
+        lockstep, now = self.lockstep, self._clock()
+        if self.over or ((told := lockstep.take(now)) is None and not lockstep.broken(now)):
             return False
         if told is None:
             lockstep.restart()
