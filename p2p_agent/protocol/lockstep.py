@@ -73,7 +73,7 @@ class Lockstep:
         self.waited_s = 0.0
 
     def broken(self, now: float) -> bool:
-        """What is on its way gets a moment, so that a newcomer cannot part them at the last step."""
+        """What is on its way gets a moment, or a newcomer could part them at the last step."""
         if self._next_epoch <= self.epoch:
             return False
         grace_s = self._node.silence_s if self._ending else _STALL_TICKS * self._node.tick_s

@@ -1,7 +1,7 @@
 """All the rows of one site: their loss, its derivatives, and the tests that no rows can fail."""
 
 import copy
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
@@ -137,9 +137,9 @@ class Oracles:
         self.sites: dict[int, Site] = dict(zip(agents, closing.all_rows(), strict=True))
         self._deliver, self._penalty, self._shape = closing.deliver, penalty, closing.x.shape
 
-    def weighted(self, weights: Mapping[int, Floats]) -> Self:
+    def changed(self, change: Callable[[Site], Site]) -> Self:
         other = copy.copy(self)
-        other.sites = {a: replace(site, weights=weights[a]) for a, site in self.sites.items()}
+        other.sites = {agent: change(site) for agent, site in self.sites.items()}
         return other
 
     def points(

@@ -92,13 +92,13 @@ class Finish:
 
     def _first_fit(self, agents: list[int]) -> Asking[Fit | None]:
         try:
-            return (yield from self._fit(agents, self._oracles))
+            return (yield from self._fit(agents))
         except NoTable:
             return None
 
     def _final_fit(self, agents: list[int], first: Fit | None) -> Asking[Fit]:
         """`first` is a fit of the same sites."""
-        return first or (yield from self._fit(agents, self._oracles))
+        return first or (yield from self._fit(agents))
 
     def _standing(self, agent: int) -> Standing:
         site, held = self._oracles.sites[agent], self._study.held[agent]
@@ -204,7 +204,7 @@ class Finish:
             counts["rows with no event"] = rows - events
         return min((count, noun) for noun, count in counts.items())
 
-    def _fit(self, agents: list[int], oracles: Oracles, tested: bool = True) -> Asking[Fit]:
+    def _fit(self, agents: list[int], tested: bool = True) -> Asking[Fit]:
         study, effects = self._study, {}
         if not agents:
             raise NoTable("no site is left to fit")
@@ -212,9 +212,12 @@ class Finish:
             by_value = {self._outcomes[a].value: a for a in agents if not self._outcomes[a].uniform}
             varied = [by_value[value] for value in as_pandas_sorts(by_value)]
             agents, effects = varied, {agent: self._effect_term(agent) for agent in varied}
-        rows, events = yield from self._counts(agents, oracles)
-        layout, (count, noun) = Layout(study, agents, effects), self._scarcest(rows, events)
-        if count <= study.dimension or rows <= layout.size:
+        return (yield from self._fit_in(Layout(study, agents, effects), self._oracles, tested))
+
+    def _fit_in(self, layout: Layout, oracles: Oracles, tested: bool) -> Asking[Fit]:
+        study, (rows, events) = self._study, (yield from self._counts(layout.agents, oracles))
+        count, noun = self._scarcest(rows, events)
+        if count <= study.dimension or rows <= layout.size + layout.unlisted:
             raise NoTable(
                 f"too few {noun}: {count:,} cannot carry {in_words(layout.terms)}; remove"
                 " terms, or merge levels"
@@ -232,9 +235,7 @@ class Finish:
     def _findings(self, found: Fit, used: list[int]) -> Asking[Findings]:
         study, (rows, events) = self._study, (yield from self._counts(used, self._oracles))
         spent = len(used) - len(found.layout.agents)  # on intercepts that are infinite
-        table, measures = yield from inference.infer(
-            study, self._oracles, self._sums, found, used, rows
-        )
+        table, measures = yield from inference.infer(study, self._sums, found, used, rows)
         influence = yield from self._influence(found, table)
         warnings = [*study.agreed.warnings, *inference.doubts(study, measures)]
         if self._disputed:
@@ -266,7 +267,7 @@ class Finish:
             robust=study.settings.robust,
             n=rows,
             events=None if study.family.free_variance else events,
-            aic=2 * (found.layout.size + spent - measures.log_likelihood),
+            aic=2 * (found.layout.size + found.layout.unlisted + spent - measures.log_likelihood),
             table=table,
             influence=influence,
             warnings=warnings,
@@ -275,13 +276,11 @@ class Finish:
 
     def _with_all_sites(self, findings: Findings, agents: list[int]) -> Asking[Findings]:
         try:
-            found = yield from self._fit(agents, self._oracles, tested=False)
+            found = yield from self._fit(agents, tested=False)
         except NoTable as error:
             return findings.changed(all_sites_failure=str(error))
         rows, _ = yield from self._counts(agents, self._oracles)
-        table, _ = yield from inference.infer(
-            self._study, self._oracles, self._sums, found, agents, rows
-        )
+        table, _ = yield from inference.infer(self._study, self._sums, found, agents, rows)
         return findings.changed(all_sites=table)
 
     def _effects(self, found: Fit) -> dict[str, str] | None:

@@ -29,9 +29,19 @@ class NoTable(Refusal):
 class Layout:
     """Which parameters a fit has. With site effects, the other sites' intercepts come last."""
 
-    def __init__(self, study: "Study", agents: Sequence[int], effects: Mapping[int, str]) -> None:
-        """`effects` has the term of each site that has an intercept of its own."""
-        agreed, width = study.agreed, study.dimension
+    def __init__(
+        self,
+        study: "Study",
+        agents: Sequence[int],
+        effects: Mapping[int, str],
+        withheld: bool = False,
+    ) -> None:
+        """`effects` has the term of each site that has an intercept of its own.
+
+        If those are `withheld`, each site fits its own, and the first parameter is idle.
+        """
+        agreed, width, self.withheld = study.agreed, study.dimension, withheld
+        self.unlisted = (len(agents) - 1) * withheld  # parameters
         self.agents, self.effects = agents, [*effects]
         self.terms = [*agreed.columns, *[*effects.values()][1:]]
         self.size = len(self.terms)
@@ -66,6 +76,7 @@ class Layout:
 @dataclass(frozen=True)
 class Fit:
     layout: Layout
+    oracles: Oracles
     x: Floats
     total: Point
     own: Mapping[int, Point]  # the hosted sites' parts of that
@@ -95,6 +106,7 @@ def fit(
         own.update({a: layout.spread(a, points[a], len(site)) for a, site in sites.items()})
         flat = {agent: point.flat() for agent, point in own.items()}
         total = yield from pooled_point(sums, size, flat, faults)
+        total.hessian[0, 0] += rows.sum() * layout.withheld
         if first and np.isfinite(total.hessian).all():
             _check_rank(total.hessian, layout, events, study)
         first = False
@@ -108,7 +120,7 @@ def fit(
     if family.free_variance and variance(found.point.loss) == variance(0):
         raise NoTable(f"{in_words(layout.terms)} fit the outcome exactly, which leaves no error")
     if found.ending == "converged":
-        return Fit(layout, found.x, found.point, own)
+        return Fit(layout, oracles, found.x, found.point, own)
     terms = in_words(layout.involved(found.step) if found.step.any() else layout.terms)
     if found.ending == "flat":
         raise NoTable(
@@ -127,7 +139,7 @@ def _check_rank(hessian: Floats, layout: Layout, events: int, study: "Study") ->
     terms.sort(key=layout.terms.index)
     names, count = in_words(terms), null.shape[1]
     if not layout.effects and len(terms) == count:
-        within = "" if study.intercept else " within any site" * (study.settings.kind == "cox")
+        within = " within any site" * (study.settings.kind == "cox" or layout.withheld)
         raise NoTable(
             f"{names} never var{'ies' if count == 1 else 'y'}{within}, as with an empty level or"
             " cell; merge levels, or remove the term"

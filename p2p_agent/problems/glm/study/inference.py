@@ -9,7 +9,7 @@ import numpy as np
 from p2p_agent.arrays import Floats
 from p2p_agent.problems.glm import newton
 from p2p_agent.problems.glm.cox import Stratum
-from p2p_agent.problems.glm.site import Oracles, Site, lower, symmetric
+from p2p_agent.problems.glm.site import Site, lower, symmetric
 from p2p_agent.problems.glm.study.fitting import Fit, NoTable
 from p2p_agent.problems.glm.study.model import Measures, Table
 from p2p_agent.problems.sums import Asking, Sums
@@ -25,7 +25,7 @@ _SCALARS = 6
 
 
 def infer(
-    study: "Study", oracles: Oracles, sums: Sums, found: Fit, agents: Collection[int], rows: int
+    study: "Study", sums: Sums, found: Fit, agents: Collection[int], rows: int
 ) -> Asking[tuple[Table, Measures]]:
     """One sum gives the middle of the sandwich and all the measures.
 
@@ -34,7 +34,7 @@ def infer(
     bins = 0 if sums.masked else _BINS
     layout, family, robust = found.layout, study.family, study.settings.robust
     entries, parts = layout.size * (layout.size + 1) // 2 * robust, {}
-    for agent, site in oracles.sites.items():
+    for agent, site in found.oracles.sites.items():
         if agent in agents:
             at, scatter = layout.of(agent), np.zeros([layout.size] * 2)
             if agent in layout.agents:
@@ -49,7 +49,8 @@ def infer(
     saturated, pearson, excess, squares, concordant, pairs = tallies.tolist()
     counts, observed, predicted = histogram.reshape(3, bins)
 
-    freedom, loss = max(1, rows - layout.size - len(agents) + len(layout.agents)), found.total.loss
+    parameters = layout.size + layout.unlisted + len(agents) - len(layout.agents)
+    freedom, loss = max(1, rows - parameters), found.total.loss
     inverse = np.linalg.inv(found.total.hessian)
     if robust:
         covariance = inverse @ symmetric(middle, layout.size) @ inverse
@@ -129,7 +130,7 @@ def influence(study: "Study", found: Fit, table: Table) -> dict[int, list[float]
     for agent, part in found.own.items() if len(found.layout.agents) > 1 else ():
         step = newton.solve(found.total.hessian - part.hessian, part.gradient)
         shifts = (found.layout.unscaling @ step / table.errors)[: study.dimension]
-        shifts[: bool(found.layout.effects)] = 0  # that intercept is one site's
+        shifts[: bool(found.layout.effects or found.layout.unlisted)] = 0  # no shared intercept
         own[agent] = np.nan_to_num(shifts.round(3)).tolist()
     return own
 

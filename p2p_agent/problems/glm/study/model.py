@@ -15,7 +15,7 @@ from p2p_agent.data.settings import Markers
 from p2p_agent.errors import InputError
 from p2p_agent.files.results import write_csv
 from p2p_agent.files.schema import Schema
-from p2p_agent.problems.glm.site import symmetric
+from p2p_agent.problems.glm.site import lower, symmetric
 from p2p_agent.problems.glm.study.columns.coding import Coding
 from p2p_agent.problems.glm.study.families import STUDIED, Name
 from p2p_agent.problems.model import Columns, Model
@@ -49,6 +49,12 @@ class Table(Schema):
     @property
     def errors(self) -> Floats:
         return np.sqrt(np.diag(self.matrix))
+
+    def without_first(self) -> Self:
+        covariance = lower(self.matrix[1:, 1:]).tolist()
+        return self.changed(
+            terms=self.terms[1:], estimates=self.estimates[1:], covariance=covariance
+        )
 
     def rows(self) -> list[dict[str, Any]]:
         """With Wald's tests and 95% intervals."""
@@ -210,6 +216,10 @@ class StudyModel(Model):
         from p2p_agent.problems.glm.study.columns.formula import parse
 
         formula, coefficients = parse(self.formula), self.coefficients
+        if formula.intercept and "Intercept" not in coefficients:
+            raise InputError(
+                "this study's intercepts have stayed at their sites, so it cannot predict"
+            )
         site = [self.site_column] if self.site_column else []
         names = [*formula.explaining, *site]
         table = typed_columns(cells, names, [name for name in self.coding.text if name in names])

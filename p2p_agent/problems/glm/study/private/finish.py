@@ -1,6 +1,6 @@
 """A study's finish under masks. No total is exact until it is settled who is in the table."""
 
-from collections.abc import Collection
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -8,8 +8,9 @@ import numpy as np
 from p2p_agent.errors import Refusal, TooFewSites
 from p2p_agent.problems.glm.study import inference
 from p2p_agent.problems.glm.study.finish import Finish
-from p2p_agent.problems.glm.study.fitting import Fit, NoTable
+from p2p_agent.problems.glm.study.fitting import Fit, Layout
 from p2p_agent.problems.glm.study.model import Findings, Table
+from p2p_agent.problems.glm.study.private.profiled import Profiled
 from p2p_agent.problems.glm.study.text import DISAGREE
 from p2p_agent.problems.oracle import Closing
 from p2p_agent.problems.private.sums import MaskedSums, blur
@@ -25,35 +26,41 @@ class PrivateFinish(Finish):
     def __init__(self, study: "Study", closing: Closing) -> None:
         super().__init__(study, closing)
         self._swaying = 0  # sites
+        self._withholding: list[int] = []
 
     def _first_fit(self, agents: list[int]) -> Asking[Fit | None]:
         """It only serves to try the sites by, so it is blurred, and can be done without."""
-        sites = self._oracles.sites
-        weights = {a: blur(np.asarray(site.features), agents) for a, site in sites.items()}
+        oracles = self._oracles.changed(
+            lambda site: replace(site, weights=blur(np.asarray(site.features), agents))
+        )
         try:
-            yield from self._check_site_effects(agents)
             if self._sums.cells:
                 yield from self._sums.cells.check(self._sums, agents)
-            return (yield from self._fit(agents, self._oracles.weighted(weights)))
+            return (yield from self._fit_in(Layout(self._study, agents, {}), oracles, tested=True))
         except (Refusal, TooFewSites):
             return None
 
     def _final_fit(self, agents: list[int], first: Fit | None) -> Asking[Fit]:
-        yield from self._check_site_effects(agents)
+        """A site's effect shows its part of the totals, so each site must allow that."""
+        study, self._withholding = self._study, []
+        if study.settings.site_effects and study.intercept:
+            self._withholding = yield from self._sums.shy(agents)
+        if self._withholding and study.dimension == 1:
+            raise Refusal(f"{self._withheld()}, and the formula has no other term")
         yield from self._sums.admit(agents)
-        return (yield from self._fit(agents, self._oracles))
+        return (yield from self._fit(agents))
 
-    def _check_site_effects(self, agents: Collection[int]) -> Asking[None]:
-        study, sums = self._study, self._sums
-        if (
-            study.settings.site_effects
-            and study.intercept
-            and (shy := (yield from sums.shy(agents)))
-        ):
-            raise NoTable(
-                f"site effects would show the part of {sums.called(shy)}, which privacy.min_count"
-                " or min_rows_per_term forbids there; fit without them"
-            )
+    def _fit(self, agents: list[int], tested: bool = True) -> Asking[Fit]:
+        if not self._withholding:
+            return super()._fit(agents, tested)
+        layout = Layout(self._study, agents, {}, withheld=True)
+        return self._fit_in(layout, self._oracles.changed(Profiled.of), tested)
+
+    def _withheld(self) -> str:
+        return (
+            "each site has an intercept of its own, but none is released, as the thresholds of"
+            f" {self._sums.called(self._withholding)} forbid that (privacy.min_count)"
+        )
 
     def _influence(self, found: Fit, table: Table) -> Asking[dict[str, list[float]]]:
         """Each owner learns its own. The others learn how many sites have much."""
@@ -73,7 +80,12 @@ class PrivateFinish(Finish):
             f"the sites disagree: {self._swaying} of them would each move an estimate by over"
             f" {DISAGREE} standard errors. Each owner's privacy.log says whether it is one"
         )
-        return findings.changed(warnings=findings.warnings + [warning] * bool(self._swaying))
+        warnings = findings.warnings + [warning] * bool(self._swaying)
+        if not self._withholding:
+            return findings.changed(warnings=warnings)
+        return findings.changed(
+            table=findings.table.without_first(), warnings=[*warnings, self._withheld()]
+        )
 
     def _with_all_sites(self, findings: Findings, agents: list[int]) -> Asking[Findings]:
         sums = self._sums
@@ -87,4 +99,7 @@ class PrivateFinish(Finish):
         except Refusal as refusal:
             warning = f"there is no table of all sites: {refusal}"
             return findings.changed(warnings=[*findings.warnings, warning])
-        return (yield from super()._with_all_sites(findings, agents))
+        findings = yield from super()._with_all_sites(findings, agents)
+        if self._withholding and findings.all_sites:
+            return findings.changed(all_sites=findings.all_sites.without_first())
+        return findings
