@@ -197,7 +197,9 @@ class Lockstep:
                     self._send([link], beat.step, member, offset, _RESENT_PIECES)
         if beat.hears and (beat.epoch == self.epoch or not beat.ended):
             self._follow(beat, now)
-        if news or answer:
+        if self._ended and with_us and beat.step > self.step:  # it has gone on
+            self.end(now, alone=True)
+        elif news or answer:
             self._beat(node.links if news else [link], now)
 
     def _take_stamps(self, link: Link, stamps: Sequence[float], now: float) -> bool:

@@ -79,6 +79,9 @@ class Program:
             " site that is behind: the totals that the run has had so far."
         )
         yield from session.roll_call()
+        absent = peers.graph.keys() - {*session.present}
+        if absent and peers.network.on_silence == "stop":
+            raise TooFewSites(f'{peers.called(absent)} fell silent, and on_silence is "stop"')
         sums = MaskedSums(self._block, session, peers.names, self._log)
         limits = ", ".join(f"{key} = {value}" for key, value in session.limits)
         self._log.note(f"Taking part: {peers.called(session.present)}. In force: {limits}.")

@@ -1,8 +1,9 @@
 """A private node's sockets and clock."""
 
+import math
 import threading
 from collections.abc import Callable
-from time import monotonic
+from time import monotonic, sleep
 from typing import TypeVar
 
 import zmq
@@ -25,10 +26,17 @@ class Shell:
         self._lock, self._done, self._tick_at = threading.Lock(), threading.Event(), 0.0
         self._sockets = [(socket, zmq.POLLIN) for socket in mesh.inlet.sockets.values()]
         self._room = 0  # in the queues, for each agent's values
+        self._paced_at = -math.inf
         self.interrupted = False
 
     def interrupt(self) -> None:
         self.interrupted = True
+
+    def pace(self, round_s: float) -> None:
+        """For the program: return no sooner than this after the last call."""
+        while (left_s := self._paced_at + round_s - monotonic()) > 0 and not self.interrupted:
+            sleep(min(left_s, self._node.tick_s))
+        self._paced_at = monotonic()
 
     def run(self) -> None:
         (stand_in := threading.Thread(target=self._stand_in, name="stand-in")).start()
