@@ -66,7 +66,7 @@ def strike(world, trouble, node):
         world.after(lasts, world.cut.difference_update, cut)
 
 
-def play(seed, troubles=None, graph=None, count=None):
+def play(seed, troubles=None, graph=None, count=None, small=()):
     """Run one schedule, check what must always hold, and return the world and what happened."""
     probe = World(seed, [[0]], []).rng
     count, graph = count or probe.randint(3, 7), graph or probe.choice([*GRAPHS])
@@ -79,7 +79,7 @@ def play(seed, troubles=None, graph=None, count=None):
     world.loss, world.repeats = rng.choice([0, 0, 0.03]), rng.choice([0, 0.1])
     world.max_delay, world.piece_bytes = rng.choice([0.002, 0.02]), rng.choice([256, 4096, 4096])
     world.resumes = rng.choice([0, 2])
-    world.small = {i for i in range(count) if not chosen and rng.random() < 0.1}
+    world.small = {i for i in range(count) if not chosen and rng.random() < 0.1} | {*small}
     for trouble in troubles:
         at = rng.randint(1, count * (2 * ROUNDS + 14))
         world.strikes.setdefault(at, []).append(lambda node, t=trouble: strike(world, t, node))

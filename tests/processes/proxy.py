@@ -60,3 +60,26 @@ def _serving(relay):
             yield server
         finally:
             server.shutdown()
+
+
+@contextmanager
+def recording_proxy(target_port):
+    """`streams` has all that each connection has sent in."""
+
+    class Relay(socketserver.BaseRequestHandler):
+        def handle(self):
+            streams.append(heard := bytearray())
+            with suppress(OSError), socket.create_connection(("127.0.0.1", target_port)) as far:
+                other = {far: self.request, self.request: far}
+                for end in other:
+                    end.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+                while ready := select.select(list(other), [], [], 30)[0]:
+                    if not (data := ready[0].recv(65536)):
+                        return
+                    heard += data * (ready[0] is self.request)
+                    other[ready[0]].sendall(data)
+
+    streams = []
+    with _serving(Relay) as server:
+        server.streams = streams
+        yield server

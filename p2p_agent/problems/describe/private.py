@@ -163,7 +163,9 @@ class _Describer:
         }
         parts = {agent: blur(own, "levels") @ own for agent, own in marks.items()}
         ends = np.cumsum([len(one.levels) - 1 for one in worded])
-        total = yield from sums.kept("blurred counts of the levels that are named", ends[-1], parts)
+        total = yield from sums.kept(
+            "blurred counts of the levels that are named", int(ends[-1]), parts
+        )
         for one, counts in zip(worded, np.split(total, ends[:-1]), strict=True):
             self._warnings.append(
                 f"{one.name} has a level with fewer than {least} rows, which is not named; with"
