@@ -92,9 +92,9 @@ class Sums:
     def others(
         self, size: int, parts: Mapping[int, Floats], about: str, once: bool
     ) -> Asking[dict[int, Floats]]:
-        """For each part, the sum of all others. With `once`, an earlier attempt's will do."""
+        """For each hosted site, the sum of the other parts. With `once`, an earlier sum will do."""
         total = yield from self.total(size, parts, about=about)
-        return {agent: total - part for agent, part in parts.items()}
+        return {agent: total - parts.get(agent, 0) for agent in self._hosted}
 
     def gather(
         self, schema: type[S], own: Mapping[int, S], about: str = ""

@@ -61,9 +61,10 @@ class Outlet:
         return True
 
     def lengthen(self, queued: int) -> None:
-        self._queued = queued
-        for push in filter(None, [self._socket, *(push for push, _ in self._attempts.values())]):
-            push.set(zmq.SNDHWM, queued)
+        """It dials anew: libzmq can crash if the limit changes while the peer is leaving."""
+        if queued > self._queued:
+            self.close(linger_s=1)
+            self._queued, self._dialed_at, self._untried = queued, -math.inf, False
 
     def writable(self, timeout_s: float = 0) -> bool:
         sockets = [self._socket] if self._socket else [push for push, _ in self._attempts.values()]

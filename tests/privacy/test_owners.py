@@ -1,5 +1,6 @@
 """Private nodes that are started by hand: thresholds of their own, dropouts, and the log."""
 
+import shutil
 import signal
 
 import numpy as np
@@ -97,3 +98,35 @@ def test_an_interrupt_changes_no_bit_and_changed_rows_do_not_resume(spawn):
     nodes = owners.start_all("--resume")
     assert "rows have changed" in nodes.pop(1).finish(2)
     [node.finish() for node in nodes]
+
+
+def test_a_site_that_comes_late_with_a_new_level_or_has_lost_its_folder_stays_out(spawn):
+    sites = split(hospitals(3, [200] * 5), "arm", "age")
+    sites[4] = sites[4].replace({"arm": {"a": "c"}})
+    network = NETWORK | {"startup_timeout_s": 8}
+    owners = Owners(spawn, sites, {"kind": "describe"}, rounds=1, network=network)
+    [node.finish() for node in [owners.start(agent) for agent in range(4)]]
+    shutil.rmtree(spawn.folder / "out3")
+    *nodes, lost, late = [owners.start(agent, "--resume", network=NETWORK) for agent in range(5)]
+    assert "may have changed" in lost.finish(2) and "has the level 'c'" in late.finish(2)
+    assert all("Absent: agent 4" in node.finish() for node in nodes)
+
+
+def test_a_stricter_site_can_come_late_and_a_dropout_that_leaves_a_small_cell_can_be_waited_out(
+    spawn,
+):
+    frame = FRAME.assign(stage=np.where(FRAME.groupby("site").cumcount() < 9, "iv", "i"))
+    frame.loc[frame["site"].isin(["h01", "h02"]), "stage"] = "i"
+    study = problem("gaussian", "sbp ~ age + stage")
+    owners = Owners(spawn, split(frame), study, network=SLOW)
+    nodes = owners.start_all()
+    owners.wait_for_round(0, 15)
+    nodes.pop().kill()
+    nodes.pop().kill()
+    nodes.append(owners.start(2, "--resume", privacy={"min_count": 10}))
+    assert all("without agent 3, stage has a level" in node.finish(1) for node in nodes)
+    nodes = [
+        owners.start(a, "--resume", privacy={"min_count": 10 if a == 2 else 5}) for a in range(4)
+    ]
+    [node.finish() for node in nodes]
+    assert max(distances(owners.table(0), pooled(frame, study))) < 1e-5

@@ -17,6 +17,9 @@ from benchmarks.studies.made_up import (
 )
 from orchestrator.topology.network import load_network
 from p2p_agent.errors import InputError, RunError
+from p2p_agent.problems.glm.families import FAMILIES
+from p2p_agent.problems.glm.site import Site
+from p2p_agent.problems.glm.study.trial import Case
 from p2p_agent.problems.private.sums import MaskedSums
 from tests.harness import read_json
 
@@ -280,3 +283,40 @@ def test_the_commands_rehearse_it(tmp_path, spawn):
     assert "no column 'nope'" in spawn.orchestrator("fit", "died ~ nope", *where, "c").finish(2)
     assert "fewer than 5" in spawn.orchestrator("fit", "died ~ I(age == 33)", *where, "c").finish(2)
     assert not (tmp_path / "c").exists()
+
+
+def test_a_description_has_no_line_that_rests_on_too_few_sites():
+    frame = FRAME.assign(
+        own=FRAME["bmi"].where(FRAME["site"] == "h01"), region=FRAME["site"] < "h02"
+    )
+    lines, warnings = described(frame, privacy={})
+    assert "own" not in {*lines["variable"]} and "own has values at fewer than 3 sites" in warnings
+    with pytest.raises(InputError, match="a group of region has rows at fewer than 3 sites"):
+        described(frame, by="region", privacy={})
+
+
+def test_a_first_row_that_is_no_header_is_not_sent():
+    frame = pd.DataFrame({"site": FRAME["site"], "Made Up": "Other", "a": FRAME["arm"]})
+    with pytest.raises(InputError, match="may be a patient's and no header"):
+        described(frame, privacy={})
+
+
+@pytest.mark.parametrize("coarse", [True, False], ids=["private", "control"])
+def test_a_sites_vote_in_the_trial_does_not_tell_its_counts(coarse):
+    def vote(rows, events):
+        site = Site(FAMILIES["logistic"], np.ones((rows, 1)), 1.0 * (np.arange(rows) < events))
+        return Case(site, np.array([-1.0]), 1.0, coarse).part.tobytes()
+
+    votes = {vote(rows, events) for rows in range(20, 30) for events in range(1, 5)}
+    assert len(votes) < 8 if coarse else len(votes) == 40
+
+
+def test_centering_does_not_show_a_small_site_that_is_left_out():
+    frame, attack = hospitals(4, [300, 200, 250, 12]), {"kind": "sign-flip", "agents": [3]}
+    assert named(
+        private(frame, problem("gaussian", "sbp ~ I(age - 60) + arm"), attacks=[attack])
+    ) == [3]
+    with pytest.raises(RunError, match="forbid totals without it"):
+        private(
+            frame, problem("gaussian", "sbp ~ center(age) + arm + male + bmi"), attacks=[attack]
+        )

@@ -79,7 +79,7 @@ class PrivateNode:
         return steps
 
     def stepped(self, engine: Engine, steps: int) -> None:
-        if steps % self._peers.checkpoint_interval == 0 or steps in (1, self._peers.rounds):
+        if steps % self._peers.checkpoint_interval == 0 or steps == self._peers.rounds:
             self._store.save(engine, steps)
         self._shell.pace(self._peers.network.min_round_s)
 

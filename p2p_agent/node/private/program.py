@@ -17,12 +17,13 @@ from p2p_agent.node.identity import terms
 from p2p_agent.privacy.record import Answer, Record
 from p2p_agent.privacy.session import Member, Session, Talk
 from p2p_agent.problems.oracle import Block
+from p2p_agent.problems.private.cells import SmallCount
 from p2p_agent.problems.private.sums import Log, MaskedSums
 from p2p_agent.protocol.admission import differs
 from p2p_agent.settings.peers import Peers
 from p2p_agent.transport.keys import Key
 
-_SCORED, _MEASURES = ("training", "test"), {"loss": 1, "accuracy": 1, "rmse": 2}  # and their powers
+_MEASURES = {"loss": 1, "accuracy": 1, "rmse": 2}  # and their powers
 
 
 class Terms(Schema):
@@ -85,6 +86,15 @@ class Program:
         sums = MaskedSums(self._block, session, peers.names, self._log)
         limits = ", ".join(f"{key} = {value}" for key, value in session.limits)
         self._log.note(f"Taking part: {peers.called(session.present)}. In force: {limits}.")
+        try:
+            yield from self._learn(sums)
+        except SmallCount as refusal:
+            if absent and session.record.entries.rounds:  # the rows were enough at the start
+                raise TooFewSites(f"without {peers.called(absent)}, {refusal}") from None
+            raise
+
+    def _learn(self, sums: MaskedSums) -> Talk[None]:
+        peers = self.peers
         problem = yield from peers.problem.agreed_privately(self._block, sums, peers.algorithm)
         engine = self._engine_for(peers.changed(problem=problem))
         yield from self._compare(terms(peers.changed(problem=problem), engine))
@@ -147,22 +157,21 @@ class Program:
         own = {agent: Active() for agent in active(engine) if agent not in sums.barred}
         used = yield from sums.gather(Active, own, "it has not left itself out")
         yield from sums.admit(used, sums.cells)
-        each, parts = self.own_scores.get("agents"), {}
-        for agent in own:  # held-out rows are scored for the whole node
-            node = self.own_scores if agent == min(own) else {}
-            scores = node | ({"training": each[str(agent)]} if each else {})
-            parts[agent] = np.concatenate([_weighted(scores.get(rows, {})) for rows in _SCORED])
-        about = "its count of rows, and the model's loss and score on them"
-        total = yield from sums.total(len(_SCORED) * 2 * len(_MEASURES), parts, about=about)
-        for rows, (counts, totals) in zip(_SCORED, total.reshape(len(_SCORED), 2, -1), strict=True):
+        for rows in ("training", "test"):
+            each = self.own_scores.get("agents") if rows == "training" else None
+            whole = self.own_scores.get(rows, {})  # it is of the node, so its sites share it out
+            parts = {
+                agent: _weighted(each[str(agent)]) if each else _weighted(whole) / len(own)
+                for agent in own
+                if whole.get("rows")
+            }
+            about = f"its count of {rows} rows, and the model's loss and score on them"
+            total = yield from sums.total(2 * len(_MEASURES), parts, about=about)
+            counts, totals = total.reshape(2, -1).tolist()
             if counts[0] >= sums.limits.min_count:
-                self.scores[rows] = {"rows": round(counts[0])} | {
-                    name: float((own_total / count) ** (1 / power))
-                    for (name, power), count, own_total in zip(
-                        _MEASURES.items(), counts, totals, strict=True
-                    )
-                    if count
-                }
+                means = zip(_MEASURES.items(), counts, totals, strict=True)
+                found = {name: (part / n) ** (1 / power) for (name, power), n, part in means if n}
+                self.scores[rows] = {"rows": round(counts[0]), **found}
 
 
 class Active(Schema):

@@ -6,7 +6,6 @@ from contextlib import suppress
 from pathlib import Path
 
 import msgpack
-import numpy as np
 
 from p2p_agent.engine import Engine
 from p2p_agent.errors import InputError
@@ -73,21 +72,31 @@ class Store:
         )
         self._saved = max((s for s in self._checkpoints.starts() if s <= most), default=0)
         if self._saved:
-            snapshot = self._checkpoints.read(self._saved)
-            if snapshot["fingerprint"][0] != engine.problem.fingerprint:
-                raise InputError(
-                    f"{self._folder}: this site's rows have changed since the run began, and totals"
-                    " before and after would show the change; put them back, or start a new run"
-                )
-            engine.restore(snapshot)
+            engine.restore(self._checkpoints.read(self._saved))
+        self._check_rows(engine)
         return self._saved
+
+    def _check_rows(self, engine: Engine) -> None:
+        path, own = self._folder / "fingerprint.txt", f"{engine.problem.fingerprint}\n".encode()
+        exposed = any({*one.among} & {*engine.agents} for one in self.record.entries.exposures)
+        with writing(self._folder):
+            if not (path.exists() or exposed):
+                with replacing(path, durable=True, private=True) as file:
+                    file.write(own)
+            if not path.exists() or path.read_bytes() != own:
+                cause = (
+                    "have changed" if path.exists() else "may have changed, as this file is lost,"
+                )
+                raise InputError(
+                    f"{path}: this site's rows {cause} since the run began. Totals before and after"
+                    " would show the change, so put that right, or start a new run at every site"
+                )
 
     def save(self, engine: Engine, steps: int) -> None:
         if self._checkpoints and steps > self._saved:
             self.wait()
             self._write(self.record.entries, only_a_round=False)
-            mark = {"fingerprint": np.array([float(engine.problem.fingerprint)])}
-            self._checkpoints.write(steps, engine.snapshot() | mark)
+            self._checkpoints.write(steps, engine.snapshot())
             self._saved = steps
 
     def wait(self) -> None:

@@ -75,7 +75,7 @@ class Describing(Problem):
 
         sums, accounts = closing.sums, self._notes["accounts"]
         if sums.masked:
-            from p2p_agent.problems.describe.private import describe
+            from p2p_agent.problems.describe.private.table import describe
 
             self._model = yield from describe(self.settings, self.block, sums)
             return

@@ -55,14 +55,6 @@ def roll_call(
     return roll
 
 
-def pooled_point(
-    sums: Sums, size: int, parts: Mapping[int, Floats], faults: Mapping[int, str]
-) -> Asking[Point]:
-    about = "its loss, gradient and Hessian, for one of Newton's steps"
-    total = yield from sums.total(Point.entries(size), parts, faults, about=about, finite=False)
-    return Point.of(total, size)
-
-
 class Finish:
     """Newton's steps are not clipped, and a site that nobody has named may still be poisoned.
 
@@ -104,16 +96,17 @@ class Finish:
 
         hosted = {agent: site for agent, site in self._oracles.sites.items() if agent in used}
         iterates = dict(zip(self._oracles.sites, self._closing.x, strict=True))
-        parts = {agent: np.append(iterates[agent], self._weights[agent]) for agent in hosted}
+        parts = {agent: iterates[agent] for agent in hosted}
         intercept = -1 if problem.settings.intercept else None
         faults = {agent: site.impossible(intercept) for agent, site in hosted.items()}
-        total = yield from sums.total(size + 1, parts, faults, about="its model, and its weight")
-        start, weight, losses = total[:-1] / len(used), total[-1], []
+        start = (yield from sums.total(size, parts, faults, about="its model")) / len(used)
+        losses = []
 
         def evaluate(x: Floats) -> Asking[Point]:
             points, faults = self._oracles.points(dict.fromkeys(hosted, x), tested=True)
-            parts = {a: points[a].flat() * (self._weights[a] / weight) for a in hosted}
-            point = yield from pooled_point(sums, size, parts, faults)
+            parts = {a: np.append(points[a].flat(), 1) * self._weights[a] for a in hosted}
+            total = yield from newton.summed(sums, Point.entries(size) + 1, parts, faults)
+            point = Point.of(total[:-1] / total[-1], size)
             losses.append(point.loss)
             return point
 

@@ -1,13 +1,13 @@
 """Newton's method for a convex loss that is known only through sums over the sites."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from p2p_agent.arrays import Floats
 from p2p_agent.problems.glm.site import Point
-from p2p_agent.problems.sums import Asking
+from p2p_agent.problems.sums import Asking, Sums
 
 MAX_DIMENSION = 500
 MAX_SUMS = 100
@@ -30,6 +30,14 @@ def solve(hessian: Floats, gradient: Floats) -> Floats:
     values, vectors = np.linalg.eigh(hessian / np.outer(scale, scale))
     kept = vectors[:, (curved := values > 1e-14 * values[-1])]
     return np.asarray(kept @ ((gradient / scale) @ kept / values[curved]) / scale)
+
+
+def summed(
+    sums: Sums, entries: int, parts: Mapping[int, Floats], faults: Mapping[int, str]
+) -> Asking[Floats]:
+    """A step that overflows is halved, so the total need not be finite."""
+    about = "its loss, gradient and Hessian, for one of Newton's steps"
+    return sums.total(entries, parts, faults, about=about, finite=False)
 
 
 def minimize(

@@ -11,6 +11,10 @@ from p2p_agent.problems.private.sums import MaskedSums
 from p2p_agent.problems.sums import Asking
 
 
+class SmallCount(Refusal):
+    """The sites that are there have too few rows for it."""
+
+
 def too_few(term: str, least: int, so: str = "nothing is released") -> str:
     return (
         f"{term} has a level or a value with fewer than {least} rows over all sites"
@@ -82,12 +86,12 @@ class Cells:
         limits = sums.limits
         match (yield from self.small(sums, agents)):
             case [(), *_]:
-                raise Refusal(
+                raise SmallCount(
                     f"too many terms for the rows: {self._parameters:,} need at least"
                     f" {self._least(limits)[0]:,} rows over all sites (privacy.min_rows_per_term"
                     " and min_count); remove terms, or merge levels"
                 )
             case [(term,), *_]:
-                raise Refusal(too_few(term, limits.min_count))
+                raise SmallCount(too_few(term, limits.min_count))
             case [(first, second), *_]:
-                raise Refusal(too_few(f"the table of {first} by {second}", limits.min_count))
+                raise SmallCount(too_few(f"the table of {first} by {second}", limits.min_count))

@@ -118,12 +118,16 @@ class MaskedSums(Sums):
     def others(
         self, size: int, parts: Mapping[int, Floats], about: str, once: bool
     ) -> Asking[dict[int, Floats]]:
-        if not once:
-            return (yield from super().others(size, parts, about, once))
+        """With too few voters, there is no vote."""
         topic = f"{about}, after round {self.record.entries.rounds}"
-        total = yield from self.kept(topic, size, parts)
+        try:
+            if not once:
+                return (yield from super().others(size, parts, about, once))
+            total = yield from self.kept(topic, size, parts)
+        except TooFewSites:
+            return dict.fromkeys(self._hosted, np.zeros(size))
         among = self.record.entries.answers[topic].among
-        return {agent: total - part * (agent in among) for agent, part in parts.items()}
+        return {agent: total - parts.get(agent, 0) * (agent in among) for agent in self._hosted}
 
     def mix(self, t: int, values: Floats, active: Collection[int]) -> Asking[None]:
         """Add round t to the record. Sites that only relay hide nobody, so they do not count."""
@@ -200,7 +204,8 @@ class MaskedSums(Sums):
             if gone := {*one.shy} - {*agents}:
                 raise TooFewSites(
                     f"exact totals with {self.called(gone)} have been taken, and its thresholds"
-                    " forbid totals without it, which would show its part by difference"
+                    " forbid totals without it, which would show its part by difference. (`center`"
+                    " and `scale` take such totals at the start, and constants do not)"
                 )
         return [agent for agent in shy if any(agent not in one.among for one in earlier)]
 
@@ -213,6 +218,7 @@ class MaskedSums(Sums):
         if cells is None and self.cells is not None:
             yield from self.cells.check(self, agents)
         self._exposure = Exposure(among=sorted(agents), shy=shy)
+        self.log.note(f"The next sums are exact, over {self.called(agents)}.")
 
 
 def _digits(kind: ring.Ring, rows: Floats) -> ring.Digits:

@@ -114,9 +114,7 @@ def levels(
         for agent, held in own.items()
     }
     usual = {agent: [w for w, n in held.items() if n >= least] for agent, held in counts.items()}
-    known = yield from union(
-        sums, usual, f"the names of levels with {least} rows or more at a site"
-    )
+    known = yield from union(sums, usual, "the names of levels of which it has enough rows")
     rest = {agent: held.keys() - {*known} for agent, held in counts.items()}
     holds = {agent: np.isin(range(len(terms)), [at for at, _ in rest[agent]]) for agent in rest}
     parts = {agent: flags.astype(float) for agent, flags in holds.items()}

@@ -95,7 +95,7 @@ class RowsKind(DataSettings, Kind):
         self, block: Block, sums: "MaskedSums", algorithm: Descent
     ) -> Asking[Self]:
         from p2p_agent.problems.supervised.oracle import max_share
-        from p2p_agent.problems.supervised.private import agree
+        from p2p_agent.problems.supervised.private.agreement import agree
 
         cap = max_share(self, algorithm, len(block.graph))
         if (found := (yield from agree(self, block, sums, cap))) is None:

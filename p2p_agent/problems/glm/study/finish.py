@@ -137,14 +137,17 @@ class Finish:
         """The evidence against each site that fails. Only a fit's `spread` settles a doubt."""
         study, agreed, sums = self._study, self._study.agreed, self._sums
         sites = {agent: site for agent, site in self._oracles.sites.items() if agent in agents}
-        cases = {agent: trial.Case(site, x, agreed.noise) for agent, site in sites.items()}
+        cases = {
+            agent: trial.Case(site, x, agreed.noise, sums.masked) for agent, site in sites.items()
+        }
         large = {agent for agent, site in sites.items() if len(site) >= sums.least_rows}
         voting = large - self._doubts.keys()
-        parts = {agent: case.part * (agent in voting) for agent, case in cases.items()}
-        about = "how likely its outcome's level and slope are, on a grid"
+        parts = {agent: case.part for agent, case in cases.items() if agent in voting}
+        about = "a vote with its outcome's level and slope, and their errors, all rounded"
         others = yield from sums.others(trial.ENTRIES, parts, about, once=spread is None)
         factors = {agent: case.log_factor(others[agent]) for agent, case in cases.items()}
-        parts = {a: trial.support(factor) * (a in large) for a, factor in factors.items()}
+        told_factors = {a: np.rint(f) if sums.masked else f for a, f in factors.items()}
+        parts = {a: trial.support(factor) for a, factor in told_factors.items() if a in large}
         about = "how likely it is that some sites' outcome is reversed"
         others = yield from sums.others(trial.SHARES, parts, about, once=spread is None)
         verdicts: dict[int, Verdict] = {}
@@ -155,7 +158,7 @@ class Finish:
             if (
                 spread is not None
                 and doubt
-                and trial.misfits(site, x, spread, agreed.noise, own_level, doubt)
+                and trial.misfits(site, x, spread, agreed.noise, own_level, doubt, sums.masked)
             ):
                 evidence = f"{doubt.evidence}, and the other sites' model misses its rows."
                 kind = _STUCK if doubt.of == "variation" else OFF_SCALE

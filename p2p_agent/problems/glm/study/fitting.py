@@ -10,7 +10,6 @@ import numpy as np
 from p2p_agent.arrays import Floats, Ints
 from p2p_agent.errors import Refusal
 from p2p_agent.problems.glm import newton
-from p2p_agent.problems.glm.finish import pooled_point
 from p2p_agent.problems.glm.site import Oracles, Point
 from p2p_agent.problems.sums import Asking, Sums, max_entries
 from p2p_agent.quoting import in_words
@@ -105,7 +104,7 @@ def fit(
         points, faults = oracles.points({agent: x[layout.of(agent)] for agent in sites}, tested)
         own.update({a: layout.spread(a, points[a], len(site)) for a, site in sites.items()})
         flat = {agent: point.flat() for agent, point in own.items()}
-        total = yield from pooled_point(sums, size, flat, faults)
+        total = Point.of((yield from newton.summed(sums, Point.entries(size), flat, faults)), size)
         total.hessian[0, 0] += rows.sum() * layout.withheld
         if first and np.isfinite(total.hessian).all():
             _check_rank(total.hessian, layout, events, study)

@@ -29,6 +29,8 @@ _SPREADS = 1.4 ** np.arange(20)  # times that; each is less likely in proportion
 # By how much the model must miss a doubted site: in those units, in its own standard errors out
 # there, and in deviance. The less an honest site could raise the doubt, the less it takes.
 _MISFITS = {"scale": (1.0, 2.0, 15.0), "unit": (1.0, 0.0, 15.0), "variation": (0.0, 0.0, 4.0)}
+_SLOPE_STEP, _LEVEL_STEP = 1 / 8, 1 / 4  # under half of what honest sites differ by anyway
+_LOST = 10.0  # the standard error of a score of which a fit knows nothing
 _UNKNOWN = 1e12  # the variance of what a site's rows cannot tell
 
 
@@ -69,27 +71,19 @@ Mark = tuple[float, float]
 class Case:
     """One site's marks under a model: as its rows are, and with their outcome reversed."""
 
-    def __init__(self, site: Site, x: Floats, noise: float) -> None:
-        family, effects, unknown = site.family, site.effects(x)[0], [(0.0, _UNKNOWN)] * 2
+    def __init__(self, site: Site, x: Floats, noise: float, coarse: bool = False) -> None:
+        """Exact marks could be worked out from a sum of parts, so under masks that is `coarse`."""
+        family, effects = site.family, site.effects(x)[0]
         both = site, site if family.counts else replace(site, labels=family.binary - site.labels)
         slopes = [_slope(one, effects) for one in both]
         levels = [_level(one, effects, noise) for one in both]
-        marks = [slopes, levels, unknown, unknown]
-        if isinstance(site, Stratum):
-            marks = [unknown, levels, slopes, slopes[::-1]]
         self._site, self._follows = site, slopes[0][0] / math.sqrt(slopes[0][1])
-        self._likelihoods = [
-            [population.likelihood(*mark) for mark in pair]
-            for population, pair in zip(_MARKS, marks, strict=True)
-        ]
-        if family.counts:  # taken from some top, they hardly follow the terms, and lie anywhere
-            (slope, error), (level, variance) = slopes[0], levels[0]
-            flat = Population(0 * _SLOPES.means, _SLOPES_DIFFER * np.abs(_SLOPES.means))
-            self._likelihoods[0][1] = flat.likelihood(slope, error)
-            self._likelihoods[1][1] = _LEVELS.likelihood(level, variance + _ANYWHERE**2)
+        told = self._likelihoods = _likelihoods(site, slopes, levels)
+        if coarse:
+            told = _likelihoods(site, _coarse(slopes, _SLOPE_STEP), _coarse(levels, _LEVEL_STEP))
         either = (
             np.logaddexp(given + math.log(1 - _SHARES[-1]), reverse + math.log(_SHARES[-1]))
-            for given, reverse in self._likelihoods
+            for given, reverse in told
         )
         # Summed over the sites, this is the log-likelihood of each point of the grids.
         self.part = np.concatenate([one - one.max() for one in either])
@@ -125,6 +119,32 @@ class Case:
             f" times as likely, beside the other sites'. As it is, {level}, and it follows their"
             f" model with z = {self._follows:+.1f}. Check how it codes the outcome."
         )
+
+
+def _likelihoods(site: Site, slopes: list[Mark], levels: list[Mark]) -> list[list[Floats]]:
+    """On each grid: of the marks as they are, and reversed."""
+    unknown = [(0.0, _UNKNOWN)] * 2
+    marks = [slopes, levels, unknown, unknown]
+    if isinstance(site, Stratum):
+        marks = [unknown, levels, slopes, slopes[::-1]]
+    found = [
+        [population.likelihood(*mark) for mark in pair]
+        for population, pair in zip(_MARKS, marks, strict=True)
+    ]
+    if site.family.counts:  # taken from some top, they hardly follow the terms, and lie anywhere
+        (slope, error), (level, variance) = slopes[0], levels[0]
+        flat = Population(0 * _SLOPES.means, _SLOPES_DIFFER * np.abs(_SLOPES.means))
+        found[0][1] = flat.likelihood(slope, error)
+        found[1][1] = _LEVELS.likelihood(level, variance + _ANYWHERE**2)
+    return found
+
+
+def _coarse(marks: list[Mark], least: float) -> list[Mark]:
+    """The standard error goes up to a power of 2, and the estimate to a multiple of that."""
+    steps = [2.0 ** math.ceil(math.log2(max(variance**0.5, least))) for _, variance in marks]
+    return [
+        (step * round(mark[0] / step), step**2) for mark, step in zip(marks, steps, strict=True)
+    ]
 
 
 def support(log_factor: float) -> Floats:
@@ -170,15 +190,26 @@ def _level(site: Site, effects: Floats, noise: float) -> Mark:
 
 
 def misfits(
-    site: Site, x: Floats, spread: Floats, noise: float, own_level: bool, doubt: Doubt
+    site: Site,
+    x: Floats,
+    spread: Floats,
+    noise: float,
+    own_level: bool,
+    doubt: Doubt,
+    blurred: bool,
 ) -> bool:
-    """Whether the other sites' model misses its rows, and does worse than one with no term."""
+    """Whether the other sites' model misses its rows, and does worse than one with no term.
+
+    A `blurred` fit may have a coefficient near 0 by chance, and then excuses no other unit.
+    """
     scores, null = site.scores(x), _null_scores(site)
     features = np.concatenate([block for _, block in site.blocks()])
     if isinstance(site, Stratum) or own_level:
         scores, features = scores + (null - scores).mean(), features - features.mean(axis=0)
     miss = math.sqrt(np.mean((scores - null) ** 2)) / noise
     error = math.sqrt(abs(np.vecdot(features @ spread, features).mean()))
+    if blurred and doubt.of == "unit" and error > _LOST:
+        return True
     excess = 2 * (site.loss(scores) - site.loss(null)) / noise**2
     least_miss, least_errors, least_excess = _MISFITS[doubt.of]
     return not (miss <= max(least_miss, least_errors * error) or excess <= least_excess)

@@ -13,6 +13,7 @@ from p2p_agent.data.screening import units
 from p2p_agent.errors import InputError, Refusal
 from p2p_agent.files.schema import digest
 from p2p_agent.privacy import ring
+from p2p_agent.privacy.record import Exposure
 from p2p_agent.problems.glm.site import lower
 from p2p_agent.problems.glm.study.columns import agreement, design
 from p2p_agent.problems.glm.study.columns.coding import Agreement, Outline, Spread, Summary
@@ -32,6 +33,8 @@ if TYPE_CHECKING:
 
 Levels = Mapping[str, list[str]]
 _MAX_MARKS = 2000
+_SUMMARIES = [f"the {what} of what the formula centers or scales" for what in ("sums", "squares")]
+_SPREAD = "blurred sums of the formula's columns"
 
 
 def agree(settings: "StudyKind", block: Block, sums: MaskedSums) -> Asking[Agreement]:
@@ -65,6 +68,10 @@ def agree(settings: "StudyKind", block: Block, sums: MaskedSums) -> Asking[Agree
     sums.cells = _cells(formula, settings, agreed, levels, sites, features)
     yield from sums.cells.check(sums, sums.present)
 
+    if summaries and _SPREAD not in sums.record:  # only now do the sites know what they allow
+        among = sums.record.entries.answers[_SUMMARIES[0]].among
+        shy = {*(yield from sums.shy(among))} | ({*among} - {*sums.present})
+        sums.record.expose([Exposure(among=among, shy=sorted(shy))])
     findings = yield from _screened(formula, {a: outlines[a] for a in cases}, sums)
     odd = yield from scales.owned_to(sums, findings)
     usual = {a: own for a, own in features.items() if a not in scales.unheeded(sums, odd)}
@@ -86,14 +93,13 @@ def _summaries(
         return {}
     held = {a: one for a, one in outlines.items() if one.rows and a not in sums.barred}
     own = {agent: [one.summaries[key] for key in keys] for agent, one in held.items()}
-    topics = [f"the {what} of what the formula centers or scales" for what in ("sums", "squares")]
-    if topics[1] not in sums.record:
+    if _SUMMARIES[1] not in sums.record:
         rows = Cells([], 0, 0)
         for agent, one in outlines.items():
             rows.count(agent, [np.zeros((one.rows, 0), bool)])
         yield from sums.admit([a for a in sums.present if a not in sums.barred], rows)
     parts = {a: np.array([held[a].rows, *(s.rows * s.mean for s in own[a])]) for a in own}
-    count, *totals = (yield from sums.kept(topics[0], 1 + len(keys), parts)).tolist()
+    count, *totals = (yield from sums.kept(_SUMMARIES[0], 1 + len(keys), parts)).tolist()
     means = [total / count for total in totals]
     parts = {
         a: np.array(
@@ -101,7 +107,7 @@ def _summaries(
         )
         for a, one in own.items()
     }
-    squares = (yield from sums.kept(topics[1], len(keys), parts)).tolist()
+    squares = (yield from sums.kept(_SUMMARIES[1], len(keys), parts)).tolist()
     return {
         key: Summary(rows=round(count), mean=mean, squares=own, least=mean, most=mean)
         for key, mean, own in zip(keys, means, squares, strict=True)
@@ -222,7 +228,7 @@ def _spread(
         share, told = weights[agent].mean(), spreads[agent]
         numbers = [weights[agent].sum(), share, share * told.level, share * told.squares]
         parts[agent] = np.r_[numbers, weights[agent] @ own]
-    total = yield from sums.kept("blurred sums of the formula's columns", 4 + size, parts)
+    total = yield from sums.kept(_SPREAD, 4 + size, parts)
     (rows, sites, level, squares), means = total[:4].tolist(), total[4:] / total[0]
     for agent, own in features.items():
         scatter = np.zeros((size, size))

@@ -33,6 +33,9 @@ class PrivateFinish(Finish):
         oracles = self._oracles.changed(
             lambda site: replace(site, weights=blur(np.asarray(site.features), agents))
         )
+        self._sums.log.note(
+            "The next sums are of a first fit, blurred by secret weights on the rows."
+        )
         try:
             if self._sums.cells:
                 yield from self._sums.cells.check(self._sums, agents)
