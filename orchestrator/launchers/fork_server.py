@@ -2,9 +2,11 @@
 
 It reads one line of JSON, a list of [log file, arguments], and answers with a line "INDEX CODE" as
 each node ends. Its first argument is the descriptor to answer on, since a start-up hook may print.
+The second lists further modules to import.
 When its input closes it stops them all, and kills those that take too long.
 """
 
+import importlib
 import json
 import os
 import select
@@ -22,7 +24,7 @@ from p2p_agent.node.process import GRACE_S, PARENT, prepare_environment, quick_i
 _POLL_S = 0.02
 
 
-def _preload() -> bool:
+def _preload(modules: list[str]) -> bool:
     """Return whether a fork may go on as a node. On macOS, or with threads, it is not safe."""
     if sys.platform != "linux":
         return False
@@ -33,6 +35,10 @@ def _preload() -> bool:
         from p2p_agent.settings.peers import Peers
 
         Peers.model_rebuild()
+        if modules:  # Arrow's allocator would start a thread
+            os.environ.setdefault("JE_ARROW_MALLOC_CONF", "background_thread:false")
+        for module in modules:
+            importlib.import_module(module)
     return len([*Path("/proc/self/task").glob("*")]) == 1
 
 
@@ -59,7 +65,7 @@ def serve() -> None:
     os.environ |= {PARENT: str(os.getpid()), "SPT_NOENV": "1"}  # a title leaves the variables be
     signal.pthread_sigmask(signal.SIG_BLOCK, stop_signals())  # a node lets them in once it is ready
     signal.signal(signal.SIGCHLD, signal.SIG_DFL)  # if ignored, there is no exit code to wait for
-    answers, preloaded, nodes = int(sys.argv[1]), _preload(), {}
+    answers, preloaded, nodes = int(sys.argv[1]), _preload(sys.argv[2].split()), {}
     for index, (log, arguments) in enumerate(json.loads(sys.stdin.readline() or "[]")):
         if not (pid := os.fork()):
             os.close(answers)

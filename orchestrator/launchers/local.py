@@ -82,7 +82,7 @@ def node_exit(code: int, log: Path) -> Exit:
 class Local(Launcher):
     """ipc in a folder that only this user can enter, or loopback tcp with fresh keys."""
 
-    def __init__(self, transport: str) -> None:
+    def __init__(self, transport: str, preload: Sequence[str] = ()) -> None:
         self._transport = transport
         self._stack = ExitStack()
         self._logs: dict[int, Path] = {}  # by station
@@ -92,7 +92,7 @@ class Local(Launcher):
         mask = signal.pthread_sigmask(signal.SIG_BLOCK, stop_signals())  # it starts with this mask
         try:
             self._server = subprocess.Popen(
-                [*FORK_SERVER, str(theirs), _ROOM_FOR_TITLE],
+                [*FORK_SERVER, str(theirs), " ".join(preload) + _ROOM_FOR_TITLE],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.DEVNULL,
                 pass_fds=[theirs],

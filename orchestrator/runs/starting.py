@@ -3,9 +3,9 @@
 import shutil
 import threading
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -42,14 +42,26 @@ class Setting:
     say: Callable[[str], object] = str
     started_at: float = field(default_factory=time.time)
     interrupted: threading.Event = field(default_factory=threading.Event)  # set by a signal
+    opened: Launcher | None = None
 
-    def launcher(self, transport: str = "ipc") -> Launcher:
+    @contextmanager
+    def early(self, preload: Sequence[str]) -> Iterator["Setting"]:
+        """Local nodes load their code, and these modules, while the caller reads its table."""
+        if self.on != "local":
+            yield self
+            return
+        with self.launcher(preload=preload) as launcher:
+            yield replace(self, opened=launcher)
+
+    def launcher(self, transport: str = "ipc", preload: Sequence[str] = ()) -> Launcher:
+        if self.opened is not None:
+            return self.opened
         if self.transport not in (None, "ipc", "tcp") or self.on not in ("local", "ray"):
             raise InputError("transport should be ipc or tcp, and on should be local or ray")
         if self.on == "local":
             if self.address is not None:
                 raise InputError("--address names a Ray cluster, so it goes with --on ray")
-            return Local(self.transport or transport)
+            return Local(self.transport or transport, preload)
         if self.transport == "ipc":
             raise InputError("--transport ipc: nodes on Ray talk over tcp")
         from orchestrator.launchers.ray import OnRay

@@ -22,6 +22,8 @@ from p2p_agent.quoting import suggest
 
 ROUNDS = 150  # enough for a model to try the sites by; the table does not depend on it
 FAMILIES = Study.kinds_by_title
+# A private node prepares its own rows, where another finds them in the cache.
+_PRIVATE = ("p2p_agent.node.private.node", "p2p_agent.data.formats.typed", "scipy.sparse")
 
 
 class Request(NamedTuple):
@@ -38,6 +40,13 @@ def progress(folder: Path) -> AbstractContextManager[object]:
 
 
 def fit(
+    asked: Request, setting: starting.Setting, formula: str, family: str | None, **options: bool
+) -> Result:
+    with setting.early([*_PRIVATE, "formulaic"] if asked.private else ()) as ready:
+        return _fit(asked, ready, formula, family, **options)
+
+
+def _fit(
     asked: Request, setting: starting.Setting, formula: str, family: str | None, **options: bool
 ) -> Result:
     if family is not None and family not in FAMILIES:
@@ -65,9 +74,9 @@ def fit(
 
 def describe(asked: Request, setting: starting.Setting, by: str | None) -> Result:
     idle = {"rounds": 1, "algorithm": {"kind": "dsgd", "step": 1}}
-    return _run(
-        asked, setting, {"name": "describe", "problem": {"kind": "describe", "by": by}, **idle}
-    )
+    draft = {"name": "describe", "problem": {"kind": "describe", "by": by}, **idle}
+    with setting.early(_PRIVATE if asked.private else ()) as ready:
+        return _run(asked, ready, draft)
 
 
 def finished(result: Result) -> Result:

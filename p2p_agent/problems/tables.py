@@ -73,15 +73,32 @@ class TableKind(FileSettings, Kind):
                 " term makes a sum what it likes; remove the key"
             )
 
+    def _key(self, path: Path) -> str:
+        dialect = self.model_dump(include=FileSettings.model_fields.keys() - {"data"})
+        return repr([identity(path), self.columns, self.codes, dialect])
+
     def table(self, path: Path) -> "Typed":
         from p2p_agent.data.formats import typed
 
-        dialect = self.model_dump(include=FileSettings.model_fields.keys() - {"data"})
-        if (key := repr([identity(path), self.columns, self.codes, dialect])) not in _read:
+        if (key := self._key(path)) not in _read:
             with input_warnings.held_back() as warnings:
                 _read[key] = typed.read(path, self.columns, self.codes, self), warnings
         input_warnings.say(_read[key][1])
         return _read[key][0]
+
+    def share_table(self) -> None:
+        """Where private nodes all read one file, let one process parse it for all."""
+        from p2p_agent.data.formats.typed import Typed
+
+        def build() -> cache.Prepared:
+            with input_warnings.held_back() as warnings:
+                arrays, notes = self.table(path).flat()
+            return cache.Prepared(arrays, notes | {"warnings": warnings})
+
+        if self.partition == "column":
+            key = self._key(path := sources_of(self, [0])[0])
+            arrays, notes = cache.cached(["cells", key], build)
+            _read[key] = Typed.of(arrays, notes), notes["warnings"]
 
     def site_values(self) -> list[str]:
         """Of the partition column, in the order of the agents."""
@@ -131,6 +148,9 @@ class TableKind(FileSettings, Kind):
             raise InputError(f"graph: over the limit of {MAX_SITES:,} sites")
         if self.partition == "column" and all(path.exists() for path in self.files([0])):
             values = self.site_values()
+            if run.privacy:
+                self.share_table()
+                _read.clear()
             if names and [*map(names.get, graph)] != values:
                 raise InputError(
                     f"graph: its agents get the sites of column {self.partition_column!r} in order,"

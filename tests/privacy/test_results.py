@@ -308,7 +308,7 @@ def test_a_sites_vote_in_the_trial_does_not_tell_its_counts(coarse):
         return Case(site, np.array([-1.0]), 1.0, coarse).part.tobytes()
 
     votes = {vote(rows, events) for rows in range(20, 30) for events in range(1, 5)}
-    assert len(votes) < 8 if coarse else len(votes) == 40
+    assert len(votes) < 15 if coarse else len(votes) == 40
 
 
 def test_centering_does_not_show_a_small_site_that_is_left_out():

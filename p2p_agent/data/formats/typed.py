@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
@@ -34,6 +35,24 @@ class Typed:
 
     def place(self, row: int) -> str:
         return f"{self.source}, row {self.lines[row]}"
+
+    def flat(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        """Arrays by name, and all else as JSON."""
+        arrays: dict[str, Any] = {"lines": self.lines}
+        arrays |= {f"column {name}": own.values for name, own in self.columns.items()}
+        arrays |= {f"site {name}": rows for name, rows in self.sites.items()}
+        columns = {name: vars(own) | {"values": None} for name, own in self.columns.items()}
+        notes = {"source": self.source, "strays": self.strays, "sites": [*self.sites]}
+        return {n: np.ascontiguousarray(a) for n, a in arrays.items()}, notes | {"columns": columns}
+
+    @classmethod
+    def of(cls, arrays: Mapping[str, Any], notes: Mapping[str, Any]) -> Self:
+        columns = {
+            name: Column(**own | {"values": arrays[f"column {name}"]})
+            for name, own in notes["columns"].items()
+        }
+        sites = {name: arrays[f"site {name}"] for name in notes["sites"]}
+        return cls(notes["source"], arrays["lines"], columns, notes["strays"], sites)
 
 
 def without_blank_rows(table: Table) -> Table:

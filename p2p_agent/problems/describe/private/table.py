@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 def describe(settings: "DescribeKind", block: Block, sums: Sums) -> Asking[Description]:
     assert isinstance(sums, MaskedSums)
+    settings.share_table()
     parts = settings.parts(block)
     sites = {agent: Site(parts[agent], settings.by) for agent in block.agents}
     return sums.persisting(lambda: _attempt(sites, settings.by, [*block.graph], sums))

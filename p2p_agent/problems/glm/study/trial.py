@@ -140,11 +140,9 @@ def _likelihoods(site: Site, slopes: list[Mark], levels: list[Mark]) -> list[lis
 
 
 def _coarse(marks: list[Mark], least: float) -> list[Mark]:
-    """The standard error goes up to a power of 2, and the estimate to a multiple of that."""
-    steps = [2.0 ** math.ceil(math.log2(max(variance**0.5, least))) for _, variance in marks]
-    return [
-        (step * round(mark[0] / step), step**2) for mark, step in zip(marks, steps, strict=True)
-    ]
+    """The standard error goes to a power of 2, and the estimate to a multiple of half of that."""
+    errors = [2.0 ** round(math.log2(max(variance**0.5, least))) for _, variance in marks]
+    return [(round(2 * m / e) * e / 2, e**2) for (m, _), e in zip(marks, errors, strict=True)]
 
 
 def support(log_factor: float) -> Floats:

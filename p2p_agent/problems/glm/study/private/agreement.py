@@ -38,6 +38,7 @@ _SPREAD = "blurred sums of the formula's columns"
 
 
 def agree(settings: "StudyKind", block: Block, sums: MaskedSums) -> Asking[Agreement]:
+    settings.share_table()
     formula, held = checked_formula(settings), settings.parts(block)
     parts = {agent: held[agent] for agent in block.agents}
     for part, name in ((part, name) for part in parts.values() for name in formula.needs.columns):
