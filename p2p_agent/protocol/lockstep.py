@@ -108,8 +108,7 @@ class Lockstep:
                 return None
             self.roster, self._label = roster, label
             self._node.meet_by = -math.inf
-        elif missing := self.missing(now):
-            self._break(not all(self._awaits(member, now) for member in missing), now)
+        elif not all(map(self._has, self.roster)):
             return None
         texts = {member: self._texts[self.step, member] for member in self.roster}
         labels = {text.label for text in texts.values()} if self.step else self._offers
@@ -260,6 +259,7 @@ class Lockstep:
         node, pause_s = self._node, self._node.tick(now)
         for one in self._members.values():
             one.alive_at += pause_s
+        self._break(not all(self._awaits(member, now) for member in self.missing(now)), now)
         stalled_s, period = now - self._posted_at, node.heartbeat_s
         if self._waiting and stalled_s >= _STALL_TICKS * node.tick_s * bool(self.step):
             period = min(period, stalled_s / 4)
