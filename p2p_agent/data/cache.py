@@ -27,7 +27,7 @@ log = logging.getLogger(__name__)
 
 Arrays = dict[str, NDArray[Any]]
 
-_FORMAT = 14  # raise it when the same file and settings would be prepared differently
+_FORMAT = 15  # raise it when the same file and settings would be prepared differently
 _ALIGNMENT = 64
 # An entry carries this modification time. Any later write changes it, which reveals damage
 # without reading gigabytes for a checksum. The access time orders entries for eviction.

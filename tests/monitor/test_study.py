@@ -27,3 +27,13 @@ def test_the_report_shows_who_is_left_out_the_forest_the_fit_and_the_influence(p
         page.locator("#studies").bounding_box()["y"] < page.locator("#charts").bounding_box()["y"]
     )
     assert page.complaints == []
+
+
+def test_a_private_studys_report_has_no_number_of_one_site(page, tmp_path):
+    data, out = ROOT / "examples" / "trial.csv", tmp_path / "run"
+    orchestrator.fit("died ~ arm + age + sex", data, "hospital", private=True, out=out, quiet=True)
+    page.goto((out / "report.html").as_uri())
+    missing, _, fit, sites = page.locator("#studies .card").all_inner_texts()
+    assert "Dover: left out. Its outcome looks reversed." in missing and "oncordance" in fit
+    assert "Ashford\tused" in sites and not any(map(str.isdigit, sites))
+    assert page.complaints == []

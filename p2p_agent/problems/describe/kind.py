@@ -1,11 +1,10 @@
 """The `[problem]` table of a description. It learns nothing, and all its work is in the finish."""
 
-import zlib
 from collections.abc import Mapping
 from typing import Any, ClassVar, Literal
 
 from p2p_agent.algorithms.settings import Descent
-from p2p_agent.arrays import Floats
+from p2p_agent.arrays import Floats, fingerprint
 from p2p_agent.data.cache import Prepared
 from p2p_agent.data.rows import fold
 from p2p_agent.problems.describe.model import Account, Description, in_words
@@ -61,10 +60,12 @@ class Describing(Problem):
 
             parts = settings.parts(block).items()
             own = {a: account(part, settings.by, settings.partition_column) for a, part in parts}
-            return Prepared({}, {"accounts": {str(a): one.model_dump() for a, one in own.items()}})
+            accounts = {str(agent): one.model_dump() for agent, one in own.items()}
+            cells = (c.values[part.rows] for _, part in parts for c in part.table.columns.values())
+            return Prepared({}, {"accounts": accounts, "fingerprint": fingerprint(cells)})
 
         self._notes = settings.cached(block, prepare).notes
-        self.fingerprint = zlib.crc32(repr(self._notes["accounts"]).encode())
+        self.fingerprint = self._notes["fingerprint"]
         self._model: Description | None = None
 
     def gradients(self, t: int, x: Floats, out: Floats) -> None:

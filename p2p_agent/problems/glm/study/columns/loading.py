@@ -117,15 +117,16 @@ def prepare(settings: "StudyKind", block: Block) -> Prepared:
         notes[str(agent)] = [first, end, len(part.rows), site.dropped, part.value]
     if alone:
         agreed = agreement.second_stage(parsed, settings, agreed, spreads)
+    arrays = {
+        name: np.concatenate([getattr(site, name) for site in sites.values()])
+        for name in ("labels", "offsets", "times")
+    } | {"features": features}
+    checksum = fingerprint(arrays.values())  # before products whose rounding depends on the machine
     center, whitening = np.array(agreed.center), np.array(agreed.whitening)
     for first, end, *_ in notes.values():  # by site, so that the bits are those of its own file
         for rows in chunks(end - first, len(center)):
             own = features[first:end][rows]
             own[:] = (own - center) @ whitening
-    arrays = {
-        name: np.concatenate([getattr(site, name) for site in sites.values()])
-        for name in ("labels", "offsets", "times")
-    } | {"features": features}
     return Prepared(
         arrays,
         {
@@ -133,6 +134,6 @@ def prepare(settings: "StudyKind", block: Block) -> Prepared:
             "agreement": agreed.model_dump(),
             "outcome": parsed.outcome,
             "intercept": parsed.intercept,
-            "fingerprint": fingerprint(arrays.values()),
+            "fingerprint": checksum,
         },
     )
