@@ -3,6 +3,7 @@
 import shutil
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import orchestrator
@@ -77,3 +78,17 @@ def test_runs_whose_keys_or_cells_are_now_read_otherwise_go_on_as_they_would_hav
     result = orchestrator.resume(project / "run", rounds=30)
     assert events(result.folder, "resumed")
     np.testing.assert_allclose(result.x, np.load(project / "unbroken.npz")["x"], rtol=0, atol=1e-9)
+
+
+def test_a_private_run_goes_on_and_asks_nothing_again_that_its_record_has(tmp_path):
+    project = shutil.copytree(STORED / "private-1", tmp_path / "project")
+    result = orchestrator.resume(project / "run", rounds=40)
+    log = (result.folder / "nodes/agent-0/privacy.log").read_text()
+    assert "in each round from 31 to 40" in log
+    assert "Sent under masks, " not in log.partition("to compare them")[0].replace(
+        "masks, for a", ""
+    )
+    tables = (
+        pd.read_csv(path) for path in (result.folder / "coefficients.csv", project / "expected.csv")
+    )
+    pd.testing.assert_frame_equal(*tables, rtol=1e-7)

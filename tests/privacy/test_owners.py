@@ -130,3 +130,13 @@ def test_a_stricter_site_can_come_late_and_a_dropout_that_leaves_a_small_cell_ca
     ]
     [node.finish() for node in nodes]
     assert max(distances(owners.table(0), pooled(frame, study))) < 1e-5
+
+
+def test_a_late_site_whose_thresholds_the_rows_miss_leaves_the_run_resumable(spawn):
+    owners = Owners(spawn, split(FRAME), STUDY, network=SLOW)
+    nodes = owners.start_all()
+    owners.wait_for_round(0, 15)
+    nodes.pop().kill()
+    nodes.append(owners.start(3, "--resume", privacy={"min_count": 500}))
+    assert all("has raised its thresholds" in node.finish(1) for node in nodes)
+    [node.finish() for node in owners.start_all("--resume")]

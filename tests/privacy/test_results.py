@@ -19,6 +19,7 @@ from orchestrator.topology.network import load_network
 from p2p_agent.errors import InputError, RunError
 from p2p_agent.problems.glm.families import FAMILIES
 from p2p_agent.problems.glm.site import Site
+from p2p_agent.problems.glm.study import inference
 from p2p_agent.problems.glm.study.trial import Case
 from p2p_agent.problems.private.sums import MaskedSums
 from tests.harness import read_json
@@ -83,6 +84,17 @@ def test_a_poisoned_site_leaves_itself_out_and_says_only_the_kind(kind):
 def test_an_attack_on_gradients_is_found(start):
     attack = {"kind": "sign-flip", "agents": [1, 4], "start": start}
     assert named(private(FRAME, problem("poisson"), attacks=[attack])) == [1, 4]
+
+
+def test_an_overflow_with_all_sites_does_not_cost_the_table_of_the_honest(monkeypatch):
+    tallies = inference._tallies
+    monkeypatch.setattr(
+        inference,
+        "_tallies",
+        lambda s, site, *a: tallies(s, site, *a) * (1e99 if len(site) == 400 else 1),
+    )
+    model = private(FRAME, problem("gaussian"), attacks=[{"kind": "label-flip", "agents": [5]}])
+    assert named(model) == [5] and "is over 2e+35" in model.study.all_sites_failure
 
 
 @pytest.mark.parametrize(("rows", "given"), [(400, True), (8, False)])
@@ -275,6 +287,7 @@ def test_the_commands_rehearse_it(tmp_path, spawn):
     FRAME.to_csv(tmp_path / "rows.csv", index=False)
     where = "--data", "rows.csv", "--site", "site", "--private", "--out"
     assert "odds ratio" in spawn.orchestrator("fit", FORMULAS["logistic"], *where, "a").finish()
+    assert "scale(age)" in spawn.orchestrator("fit", "died ~ scale(age)", *where, "d").finish()
     assert "mean (sd)" in spawn.orchestrator("describe", *where, "b").finish()
     assert (
         read_json(tmp_path / "a/summary.json")["rows"] == []
@@ -299,6 +312,7 @@ def test_a_first_row_that_is_no_header_is_not_sent():
     frame = pd.DataFrame({"site": FRAME["site"], "Made Up": "Other", "a": FRAME["arm"]})
     with pytest.raises(InputError, match="may be a patient's and no header"):
         described(frame, privacy={})
+    assert "a" in {*described(frame.assign(age=FRAME["age"]), privacy={})[0]["variable"]}
 
 
 @pytest.mark.parametrize("coarse", [True, False], ids=["private", "control"])

@@ -69,6 +69,9 @@ class PrivateNode:
         self._reporter.catch_up()
         return self._conclude()
 
+    def met(self) -> None:
+        self._store.enrol(self._node.agents)
+
     def built(self, peers: Peers, engine: Engine) -> int:
         steps = self._store.restore(peers, engine)
         self._warnings = engine.problem.warnings(peers.algorithm, peers.names)

@@ -31,6 +31,8 @@ class Terms(Schema):
 
 
 class Watcher(Protocol):
+    def met(self) -> None: ...
+
     def built(self, peers: Peers, engine: Engine) -> int:
         """Restore a checkpoint, and return its steps."""
 
@@ -80,6 +82,8 @@ class Program:
             " site that is behind: the totals that the run has had so far."
         )
         yield from session.roll_call()
+        if self._watcher:
+            self._watcher.met()
         absent = peers.graph.keys() - {*session.present}
         if absent and peers.network.on_silence == "stop":
             raise TooFewSites(f'{peers.called(absent)} fell silent, and on_silence is "stop"')
@@ -89,9 +93,14 @@ class Program:
         try:
             yield from self._learn(sums)
         except SmallCount as refusal:
-            if absent and session.record.entries.rounds:  # the rows were enough at the start
-                raise TooFewSites(f"without {peers.called(absent)}, {refusal}") from None
-            raise
+            if not session.record.entries.rounds:
+                raise
+            cause = (
+                f"without {peers.called(absent)}"
+                if absent
+                else "as a site has come late, or has raised its thresholds"
+            )
+            raise TooFewSites(f"{cause}, {refusal}") from None
 
     def _learn(self, sums: MaskedSums) -> Talk[None]:
         peers = self.peers

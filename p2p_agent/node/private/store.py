@@ -1,7 +1,7 @@
 """What a private node keeps to go on from: the record of all, and checkpoints of its own."""
 
 import zlib
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from pathlib import Path
 
@@ -27,6 +27,7 @@ class Store:
     def __init__(self, folder: Path, terms: Mapping[str, str]) -> None:
         self._folder, self._run = folder, digest({**terms, "rounds": ""})
         self._whole, self._round = folder / "record.msgpack", folder / "last-round.msgpack"
+        self._checksum = folder / "fingerprint.txt"
         self._checkpoints: Checkpoints | None = None
         self._saved = 0
         self.record = Record(self._read(), self._write)
@@ -76,21 +77,30 @@ class Store:
         self._check_rows(engine)
         return self._saved
 
+    def enrol(self, agents: Collection[int]) -> None:
+        """Call it after a roll call. A site that was in exact totals must have its checksum."""
+        if self._checksum.exists():
+            return
+        if any({*one.among} & {*agents} for one in self.record.entries.exposures):
+            raise self._changed("may have changed, as this file is lost,")
+        self._keep_checksum(b"")  # it is known once the rows are prepared
+
     def _check_rows(self, engine: Engine) -> None:
-        path, own = self._folder / "fingerprint.txt", f"{engine.problem.fingerprint}\n".encode()
-        exposed = any({*one.among} & {*engine.agents} for one in self.record.entries.exposures)
-        with writing(self._folder):
-            if not (path.exists() or exposed):
-                with replacing(path, durable=True, private=True) as file:
-                    file.write(own)
-            if not path.exists() or path.read_bytes() != own:
-                cause = (
-                    "have changed" if path.exists() else "may have changed, as this file is lost,"
-                )
-                raise InputError(
-                    f"{path}: this site's rows {cause} since the run began. Totals before and after"
-                    " would show the change, so put that right, or start a new run at every site"
-                )
+        own = f"{engine.problem.fingerprint}\n".encode()
+        if not (kept := self._checksum.read_bytes()):
+            self._keep_checksum(own)
+        elif kept != own:
+            raise self._changed("have changed")
+
+    def _keep_checksum(self, text: bytes) -> None:
+        with writing(self._folder), replacing(self._checksum, durable=True, private=True) as file:
+            file.write(text)
+
+    def _changed(self, how: str) -> InputError:
+        return InputError(
+            f"{self._checksum}: this site's rows {how} since the run began. Totals before and after"
+            " would show the change, so put that right, or start a new run at every site"
+        )
 
     def save(self, engine: Engine, steps: int) -> None:
         if self._checkpoints and steps > self._saved:

@@ -37,12 +37,12 @@ class Site:
         columns = {fold(name): column for name, column in part.table.columns.items()}
         self.header = [*part.table.columns]
         self.naming = {n: why for n, c in columns.items() if (why := identifying(c, part.rows))}
-        for name, column in columns.items():
-            if name in map(fold, column.words or ()):
-                raise InputError(
-                    f"{self.source}: the column {column.name!r} has its own name for a value, so"
-                    " the first row may be a patient's and no header; nothing has been sent"
-                )
+        echoes = [c.name for name, c in columns.items() if name in map(fold, c.words or ())]
+        if echoes and 2 * len(echoes) >= len(columns) and all(c.words for c in columns.values()):
+            raise InputError(
+                f"{self.source}: the column {echoes[0]!r} has its own name for a value, so the"
+                " first row may be a patient's and no header; add one, or rename the column"
+            )
         if by is not None:
             if fold(by) not in columns:
                 raise InputError(f"{self.source}: no column {by!r}; {suggest(by, self.header)}")

@@ -114,13 +114,15 @@ class Vetting:
         for agent, site in sites.items():
             there = [~np.isnan(site.column(one.name).values) for one in variables]
             held = np.reshape(there, (len(variables), len(site.rows))) @ site.groups(by)
-            parts[agent] = held.ravel().astype(float)
+            parts[agent] = held.ravel().astype(np.int64)
         size = 1 + len(by.levels if by else ())
-        about = "whether it has any value in each column and group"
-        total = yield from self._sums.total(len(variables) * size, parts, about=about)
+        lines, about = (
+            np.arange(len(variables) * size),
+            "whether too few sites have a line's values",
+        )
+        thin = yield from self._sums.small(parts, np.full(len(lines), least), lines, about)
         cause, kept = f"fewer than {least} sites (privacy.min_sites)", []
-        for one, holders in zip(variables, total.reshape(-1, size), strict=True):
-            few = (holders > 0) & (holders < least)
+        for one, few in zip(variables, np.isin(lines, thin).reshape(-1, size), strict=True):
             if one is by and few.any():
                 raise Refusal(f"a group of {one.name} has rows at {cause}; merge groups")
             if few.any():

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from p2p_agent.arrays import Floats
+from p2p_agent.errors import Refusal
 from p2p_agent.files.schema import Schema
 from p2p_agent.problems.glm.finish import roll_call
 from p2p_agent.problems.glm.site import FEW, Oracles
@@ -280,10 +281,10 @@ class Finish:
     def _with_all_sites(self, findings: Findings, agents: list[int]) -> Asking[Findings]:
         try:
             found = yield from self._fit(agents, tested=False)
-        except NoTable as error:
+            rows, _ = yield from self._counts(agents, self._oracles)
+            table, _ = yield from inference.infer(self._study, self._sums, found, agents, rows)
+        except Refusal as error:
             return findings.changed(all_sites_failure=str(error))
-        rows, _ = yield from self._counts(agents, self._oracles)
-        table, _ = yield from inference.infer(self._study, self._sums, found, agents, rows)
         return findings.changed(all_sites=table)
 
     def _effects(self, found: Fit) -> dict[str, str] | None:
