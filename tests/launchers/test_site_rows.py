@@ -28,6 +28,7 @@ LINEAR = {
     "intercept": True,
     "holdout": 0.2,
 }
+STUDY = {"kind": "logistic", "formula": "ill ~ dose + age + ward"}
 WRITERS = {
     "csv": lambda frame, path: frame.to_csv(path, index=False),
     "txt.gz": lambda frame, path: frame.to_csv(path, index=False, sep=";", decimal=","),
@@ -175,16 +176,17 @@ def test_compose_says_that_every_container_gets_the_table(tmp_path, capsys):
 
 
 @pytest.mark.parametrize(
-    ("problem", "ending", "result"),
+    ("problem", "ending", "result", "top"),
     [
-        (LINEAR, "csv", None),
-        ({"kind": "logistic", "formula": "ill ~ dose + age + ward"}, "txt.gz", "coefficients.csv"),
-        ({"kind": "describe", "by": "ill"}, "parquet", "describe.csv"),
+        (LINEAR, "csv", None, {}),
+        (STUDY, "csv", "coefficients.csv", {"privacy": {}}),
+        (STUDY, "txt.gz", "coefficients.csv", {}),
+        ({"kind": "describe", "by": "ill"}, "parquet", "describe.csv", {}),
     ],
-    ids=["linear", "study", "describe"],
+    ids=["linear", "private", "study", "describe"],
 )
-def test_the_deployed_run_gives_the_local_result(spawn, problem, ending, result):
-    source = project(spawn.folder, problem, ending)
+def test_the_deployed_run_gives_the_local_result(spawn, problem, ending, result, top):
+    source = project(spawn.folder, problem, ending, **top)
     *hosts, collector = (f"127.0.0.1:{spawn.port()}" for _ in range(4))
     out = spawn.folder / "out"
     deploy("hosts", source, "--hosts", ",".join(hosts), "--collector", collector, "--out", out)
