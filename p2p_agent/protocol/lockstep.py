@@ -260,6 +260,10 @@ class Lockstep:
         for one in self._members.values():
             one.alive_at += pause_s
         self._break(not all(self._awaits(member, now) for member in self.missing(now)), now)
+        if self.step == 1 and self.stalled_s(now) > node.silence_s:
+            # Members may still await the hello of one that we went without, and do not pass on.
+            outside = (m for m, one in self._members.items() if m not in self.roster and one.stamp)
+            self._break(any(self._awaits(member, now) for member in outside), now)
         stalled_s, period = now - self._posted_at, node.heartbeat_s
         if self._waiting and stalled_s >= _STALL_TICKS * node.tick_s * bool(self.step):
             period = min(period, stalled_s / 4)
