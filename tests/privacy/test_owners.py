@@ -140,3 +140,13 @@ def test_a_late_site_whose_thresholds_the_rows_miss_leaves_the_run_resumable(spa
     nodes.append(owners.start(3, "--resume", privacy={"min_count": 500}))
     assert all("has raised its thresholds" in node.finish(1) for node in nodes)
     [node.finish() for node in owners.start_all("--resume")]
+
+
+def test_rows_cannot_be_mended_in_place_once_their_exact_mean_has_been_taken(spawn):
+    sites = split(FRAME.assign(stage=np.where(FRAME.index == 0, "iv", FRAME["arm"])))
+    owners = Owners(spawn, sites, problem("gaussian", "sbp ~ center(age) + stage"))
+    assert all("stage has a level" in node.finish(2) for node in owners.start_all())
+    sites[0][1:].to_csv(spawn.folder / "rows-of-0.csv", index=False)
+    nodes = owners.start_all("--resume")
+    assert {node.wait(150) for node in nodes} <= {1, 2}  # the last may find the others gone
+    assert any("may have changed" in node.output for node in nodes)

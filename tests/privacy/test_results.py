@@ -334,3 +334,11 @@ def test_centering_does_not_show_a_small_site_that_is_left_out():
         private(
             frame, problem("gaussian", "sbp ~ center(age) + arm + male + bmi"), attacks=[attack]
         )
+
+
+def test_a_cell_that_is_small_without_a_poisoned_site_is_refused_for_that_cause():
+    frame = rare(2, ward="c")
+    frame.loc[frame.index[frame["site"] == "h01"][:20], "ward"] = "c"
+    attack = {"kind": "sign-flip", "agents": [1]}
+    with pytest.raises(InputError, match=r"with agent 1 .* left out, ward has a level"):
+        private(frame, problem("gaussian", "sbp ~ age + ward"), attacks=[attack])

@@ -28,6 +28,8 @@ class Store:
         self._folder, self._run = folder, digest({**terms, "rounds": ""})
         self._whole, self._round = folder / "record.msgpack", folder / "last-round.msgpack"
         self._checksum = folder / "fingerprint.txt"
+        if self._checksum.exists() and not self._checksum.stat().st_size:
+            self._checksum.unlink()  # an earlier start never came to know it
         self._checkpoints: Checkpoints | None = None
         self._saved = 0
         self.record = Record(self._read(), self._write)
@@ -82,7 +84,7 @@ class Store:
         if self._checksum.exists():
             return
         if any({*one.among} & {*agents} for one in self.record.entries.exposures):
-            raise self._changed("may have changed, as this file is lost,")
+            raise self._changed("may have changed, as this file is missing,")
         self._keep_checksum(b"")  # it is known once the rows are prepared
 
     def _check_rows(self, engine: Engine) -> None:

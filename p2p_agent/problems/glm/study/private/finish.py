@@ -13,6 +13,7 @@ from p2p_agent.problems.glm.study.model import Findings, Table
 from p2p_agent.problems.glm.study.private.profiled import Profiled
 from p2p_agent.problems.glm.study.text import DISAGREE
 from p2p_agent.problems.oracle import Closing
+from p2p_agent.problems.private.cells import SmallCount
 from p2p_agent.problems.private.sums import MaskedSums, blur
 from p2p_agent.problems.sums import Asking
 
@@ -50,7 +51,13 @@ class PrivateFinish(Finish):
             self._withholding = yield from self._sums.shy(agents)
         if self._withholding and study.dimension == 1:
             raise Refusal(f"{self._withheld()}, and the formula has no other term")
-        yield from self._sums.admit(agents)
+        try:
+            yield from self._sums.admit(agents)
+        except SmallCount as refusal:
+            if len(self._sums.present) < len(study.block.graph):  # a resume may mend it
+                raise
+            out = self._sums.called({*self._sums.present} - {*agents})
+            raise Refusal(f"with {out} left out, {refusal}") from None
         return (yield from self._fit(agents))
 
     def _fit(self, agents: list[int], tested: bool = True) -> Asking[Fit]:
