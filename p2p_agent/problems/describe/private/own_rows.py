@@ -1,7 +1,6 @@
 """One site's rows, as marks for the variables that all have agreed on."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,9 +12,6 @@ from p2p_agent.problems.private import words
 from p2p_agent.problems.private.cells import one_hot
 from p2p_agent.problems.tables import Part
 from p2p_agent.quoting import suggest
-
-if TYPE_CHECKING:
-    pass
 
 OTHER = "(other)"
 

@@ -1,7 +1,6 @@
 """Which variables and levels can be released, and a warning for each that cannot."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,9 +15,6 @@ from p2p_agent.problems.private.cells import Cells, too_few
 from p2p_agent.problems.private.sums import MaskedSums, blur
 from p2p_agent.problems.standing import OFF_SCALE
 from p2p_agent.problems.sums import Asking
-
-if TYPE_CHECKING:
-    pass
 
 
 class Vetting:
