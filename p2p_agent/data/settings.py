@@ -88,6 +88,7 @@ class FileSettings(Schema):
     decimal: Own[Literal[".", ","] | None] = None
     encoding: Own[Annotated[str, after(_encoding)] | None] = None
     sheet: Own[str | None] = None
+    offered: Own[list[str] | None] = None  # a table is read as if it had no other columns
 
     def files(self, agents: Sequence[int]) -> list[Path]:
         """The user's files and folders that a node hosting `agents` reads."""

@@ -2,10 +2,13 @@
 
 import os
 import threading
+import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
+
+from p2p_agent.quoting import printable
 
 
 @contextmanager
@@ -34,6 +37,12 @@ def own_file(path: Path, append: bool = False) -> BinaryIO:
     """One that only its owner may read, to write in place."""
     flags = os.O_WRONLY | os.O_CREAT | os.O_APPEND * append
     return os.fdopen(os.open(path, flags, 0o600), "wb")
+
+
+def append_line(path: Path, text: str) -> None:
+    """Add a dated line to a private log, in one write, so that processes can share the file."""
+    with own_file(path, append=True) as file:
+        file.write(f"{time.strftime('%Y-%m-%d %H:%M:%S %z')}  {printable(text)}\n".encode())
 
 
 def remembered(paths: Iterable[Path]) -> Callable[[], None]:

@@ -19,7 +19,7 @@ from p2p_agent.node.agreement import agree, own_profiles
 from p2p_agent.node.checkpoints import Checkpoints, identity_in
 from p2p_agent.node.core import Core
 from p2p_agent.node.engines import make_engine
-from p2p_agent.node.identity import Identity
+from p2p_agent.node.identity import Identity, early_terms
 from p2p_agent.node.process import GRACE_S, keep_freed_memory
 from p2p_agent.node.reporter import Reporter, log
 from p2p_agent.node.results import check_usable, conclude, default_folder, has_result
@@ -91,11 +91,15 @@ def run_node(
 
         stack.enter_context(np.errstate(all="ignore"))
         if peers.privacy:
+            from p2p_agent.node.private.log import FILE, SiteLog
             from p2p_agent.node.private.node import PrivateNode
+            from p2p_agent.node.private.store import Store
 
             hold_folders()
-            node = PrivateNode(neighbors, connect(), line(SAMPLE_BYTES), key, out, folder)
-            return node.run(f"whoever started this node with {peers_file}", on_interrupt)
+            site_log, store = SiteLog(out / FILE, say), Store(folder, early_terms(peers))
+            node = PrivateNode(neighbors, connect(), line(SAMPLE_BYTES), key, out, site_log, store)
+            site_log.asked(f"whoever started this node with {peers_file}", peers)
+            return node.run(on_interrupt)
 
         gathers, warnings = dict[str, Gather](), list[str]()
         if own:

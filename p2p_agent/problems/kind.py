@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
 IdleKey = tuple[Schema, str, str, str]
 """A table, its name, one of its keys, and why that has no effect."""
+CODE_KEYS = ("oracle", "model", "loss", "dataset", "test_dataset")
 
 
 def _start_file(path: str, folder: Path) -> str:
@@ -129,6 +130,14 @@ class Kind(Schema):
         """What is asked of a site, for its log."""
         return f"a {self.model_dump()['kind']} model"
 
+    @property
+    def named_columns(self) -> Sequence[str | int]:
+        """Those that it cannot do without."""
+        return []
+
+    def read_ahead(self) -> None:
+        """Read a site's own file, if that shows its faults early and is not lost work."""
+
     def unmaskable(self) -> str:
         """Why it cannot run under `[privacy]`, if so."""
         return (
@@ -193,8 +202,7 @@ class Kind(Schema):
     @property
     def code(self) -> dict[str, str]:
         """The references to the user's Python, by key."""
-        keys = ("oracle", "model", "loss", "dataset", "test_dataset")
-        return {key: text for key in keys if ":" in (text := getattr(self, key, None) or "")}
+        return {key: text for key in CODE_KEYS if ":" in (text := getattr(self, key, None) or "")}
 
     def files(self, agents: Sequence[int]) -> list[Path]:
         """The user's data files and folders that a node hosting `agents` reads."""

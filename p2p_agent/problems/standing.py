@@ -21,7 +21,7 @@ class Standing(Schema):
     agent: AgentId
     site: str | None = None  # its name
     state: Literal["used", "left out", "no rows", "absent"] = "used"
-    evidence: str | None = None  # against one that is left out
+    evidence: str | None = None  # against one that is left out; why one is absent, if that is known
     read: Rows | None = None  # under [privacy], this and the next stay at the site
     used: Rows | None = None
     dropped: dict[str, Rows] = {}  # rows that a study cannot use, by the first column they lack
@@ -64,6 +64,8 @@ def missing_sites(summary: Mapping[str, Any]) -> list[str]:
         if site.state == "left out":
             rows = "" if site.read is None else f", with {site.read:,} row{'s' * (site.read != 1)}"
             lines.append(f"Left out: {site.called}{rows}. {site.evidence}")
+        elif site.state == "absent" and site.evidence:
+            lines.append(f"Absent: {site.called}. {site.evidence}")
         elif site.state == "absent":
             lines.append(f"Absent: {site.called} did not answer, so its rows are not in the model.")
         elif site.state == "no rows":

@@ -86,6 +86,9 @@ class TableKind(FileSettings, Kind):
         input_warnings.say(_read[key][1])
         return _read[key][0]
 
+    def read_ahead(self) -> None:
+        self.table(Path(self.data))
+
     def share_table(self) -> None:
         """Where private nodes all read one file, let one process parse it for all."""
         from p2p_agent.data.formats.typed import Typed

@@ -61,6 +61,8 @@ class Lockstep:
         self._node, self._terms, self._offset = node, dict(terms), clock_offset
         self._run, self._own = int(digest(self._terms), 16), node.agents[0]
         self._members = {station: _Member() for station in node.peers.stations}
+        for station in self._members.keys() & node.peers.absent:
+            self._members[station].stamp = -1.0  # as if it had said goodbye long ago
         self._takers: dict[Link, set[int]] = {}
         self.epoch, self._next_epoch, self.step = -1, 0, -1
         self._broken_at = -math.inf
@@ -124,6 +126,10 @@ class Lockstep:
     def closed(self, now: float) -> bool:
         needy = (x for x in self._node.links if x.remote in self.roster and not x.ended)
         return self._gone or (self._ended and not any(self._awaits(x.remote, now) for x in needy))
+
+    def has_left(self, member: int) -> bool:
+        """With a goodbye, and not in silence."""
+        return self._members[member].stamp < 0
 
     def stalled_s(self, now: float) -> float:
         return now - self._posted_at if self._waiting else 0.0

@@ -26,6 +26,7 @@ class Peer(Schema):
     public_key: PublicKey | None = None
     name: str | None = None
     position: Annotated[list[float], Field(min_length=2, max_length=2)] | None = None
+    absent: str | None = None  # why it takes no part. Only a standing network writes this
 
 
 class Peers(RunSettings):
@@ -64,6 +65,10 @@ class Peers(RunSettings):
     def names(self) -> dict[int, str]:
         return {agent: peer.name for agent, peer in self.by_id.items() if peer.name}
 
+    @cached_property
+    def absent(self) -> dict[int, str]:
+        return {agent: peer.absent for agent, peer in self.by_id.items() if peer.absent}
+
     def called(self, agents: Iterable[int]) -> str:
         return name_agents(agents, self.names)
 
@@ -87,6 +92,8 @@ class Peers(RunSettings):
     def check(self) -> None:
         self._check_graph()
         self._check_keys()
+        if not self.privacy and any(peer.absent for peer in self.peers):
+            raise ValueError("peers: absent needs [privacy]")
 
     def _check_graph(self) -> None:
         if sum(len(peer.neighbors) for peer in self.peers) > 2 * MAX_EDGES:

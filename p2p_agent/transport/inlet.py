@@ -6,7 +6,7 @@ import struct
 import threading
 import time
 from collections import Counter
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Container, Mapping
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -15,11 +15,10 @@ import zmq
 from zmq.utils import z85
 
 from p2p_agent.errors import InputError, RunError
-from p2p_agent.protocol.wire import Arrival
 from p2p_agent.settings.address import Tcp, is_local, parse_address
 from p2p_agent.transport.keys import Key
 from p2p_agent.transport.meter import PERIOD_MS, Meter
-from p2p_agent.transport.sockets import Context, Socket, new_socket
+from p2p_agent.transport.sockets import Arrival, Context, Socket, new_socket
 
 # Not a handshake that the dialer breaks off, as a neighbor does with an attempt it no longer needs.
 _REFUSALS = zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL | zmq.EVENT_HANDSHAKE_FAILED_AUTH
@@ -39,7 +38,7 @@ class Inlet:
         context: Context,
         addresses: Mapping[int, str],
         key: Key | None,
-        allowed: Collection[str | None],
+        allowed: Container[str | None],
         max_message_bytes: int,
         queued: int,
         wait_s: float = 0.1,
@@ -57,7 +56,7 @@ class Inlet:
         zap.bind("inproc://zeromq.zap.01")
         monitors = []
         for station, address in addresses.items():
-            pull = self.sockets[station] = new_socket(context, zmq.PULL, queued)
+            pull = self.sockets[station] = self._new_socket(context, queued)
             pull.set(zmq.MAXMSGSIZE, max_message_bytes)
             pull.set(zmq.BACKLOG, _BACKLOG)
             pull.set(zmq.RCVTIMEO, round(1000 * wait_s))
@@ -72,6 +71,9 @@ class Inlet:
             _bind(pull, address)
         self._door = threading.Thread(target=self._guard, args=(zap, monitors), daemon=True)
         self._door.start()
+
+    def _new_socket(self, context: Context, queued: int) -> Socket:
+        return new_socket(context, zmq.PULL, queued)
 
     def drain(self, station: int, most: int) -> list[Arrival]:
         """Up to `most` messages that are there already.
@@ -116,7 +118,7 @@ class Inlet:
         meter, due = self._meter if self._meter and self._meter.ports else None, 0.0
         with suppress(zmq.ContextTerminated):
             while True:
-                ready = dict(poller.poll(PERIOD_MS if meter else None))
+                ready = dict(poller.poll(meter.period_ms if meter else None))
                 for monitor in monitors:  # first: the meter must know a connection before it speaks
                     with suppress(zmq.Again):
                         for _ in range(_BACKLOG):

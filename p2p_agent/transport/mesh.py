@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from p2p_agent.errors import InputError
 from p2p_agent.protocol.links import Link, plan_links
 from p2p_agent.protocol.neighbors import Neighbors
-from p2p_agent.protocol.wire import PIECE_BYTES
+from p2p_agent.protocol.wire import PIECE_BYTES, Arrival
 from p2p_agent.settings.address import is_local, parse_address
 from p2p_agent.settings.peers import Peers
 from p2p_agent.transport.inlet import Inlet, await_address
@@ -100,6 +100,17 @@ class Mesh:
             self.sent_messages += sent
             self.sent_bytes += sent * len(data)
         outbox.clear()
+
+    def receive(self, wait_s: float, most: int) -> list[Arrival]:
+        """For a node of one station."""
+        [(station, pull)] = self.inlet.sockets.items()
+        if wait_s > 0:
+            pull.poll(1 + int(1000 * wait_s))
+        return self.inlet.drain(station, most)
+
+    @property
+    def refused(self) -> int:
+        return self.inlet.connections["refused"]
 
     def tend(self, now: float) -> None:
         for link, outlet in self.outlets.items():

@@ -15,8 +15,7 @@ from contextlib import contextmanager, suppress
 
 import zmq
 
-from p2p_agent.protocol.wire import Arrival
-from p2p_agent.transport.sockets import Socket
+from p2p_agent.transport.sockets import Arrival, Socket
 
 PERIOD_MS = 50
 _FRAMING_BYTES = 64  # at most, for each message
@@ -26,6 +25,8 @@ _RESET_ON_CLOSE = struct.pack("ii", 1, 0)  # linger, for no time
 
 class Meter:
     """The reading thread calls `read`, and the guard's thread the rest."""
+
+    period_ms = PERIOD_MS
 
     def __init__(self, most_bytes: int, most_connections: int) -> None:
         self.banned: set[str] = set()
@@ -45,8 +46,8 @@ class Meter:
         self._taken[descriptor] += len(frame) + _FRAMING_BYTES
         if not frame.more:
             return key, frame.bytes
-        if key is not None:
-            self.banned.add(key)
+        if (owner := self._owner(descriptor)) is not None:
+            self.banned.add(owner)
         self._cut(descriptor)
         while pull.recv(copy=False).more:
             pass
@@ -62,13 +63,16 @@ class Meter:
         """Cut what holds too many bytes, and a key's oldest connections if it has too many."""
         open_by_key: Counter[str | None] = Counter()
         for descriptor in reversed(self._baseline):
-            open_by_key[key := self._keys.get(descriptor)] += 1
-            if (
-                key in self.banned
-                or open_by_key[key] > self._most_connections
-                or self._held(descriptor) > self._most_bytes
-            ):
+            open_by_key[key := self._owner(descriptor)] += 1
+            if self._is_over(descriptor, key, open_by_key[key]):
                 self._cut(descriptor)
+
+    def _owner(self, descriptor: int) -> str | None:
+        return self._keys.get(descriptor)
+
+    def _is_over(self, descriptor: int, key: str | None, nth: int) -> bool:
+        too_many = nth > self._most_connections
+        return key in self.banned or too_many or self._held(descriptor) > self._most_bytes
 
     def _held(self, descriptor: int) -> int:
         """The bytes that ZeroMQ has read from a connection, and has not handed on."""

@@ -139,21 +139,28 @@ class Outlet:
         for endpoint in endpoints:
             self._attempts.pop(endpoint)[0].close(0)
 
-    def _connect(self, endpoint: str) -> Socket:
+    def _new_socket(self) -> Socket:
         push = new_socket(self._context, zmq.PUSH, self._queued)
+        push.set(zmq.MAXMSGSIZE, 4096)  # only the handshake comes this way
+        return push
+
+    def _connect(self, endpoint: str) -> Socket:
+        push = self._new_socket()
         push.set(zmq.IMMEDIATE, 1)  # queue nothing for a peer that is not there
         push.set(zmq.IPV6, "[" in endpoint)
         push.set(zmq.CONNECT_TIMEOUT, round(1000 * _ATTEMPT_S))
         push.set(zmq.RECONNECT_IVL, 50)
-        push.set(zmq.MAXMSGSIZE, 4096)  # only the handshake comes this way
         if self._mute:
             push.set(zmq.TCP_MAXRT, 30_000)  # a black hole breaks it; a slow link does not
         if self._key is not None and self._server_key is not None:
             push.set(zmq.CURVE_SERVERKEY, self._server_key.encode())
             push.set(zmq.CURVE_PUBLICKEY, self._key.public.encode())
             push.set(zmq.CURVE_SECRETKEY, self._key.secret.encode())
-        push.connect(endpoint)
+        self._plug(push, endpoint)
         return push
+
+    def _plug(self, push: Socket, endpoint: str) -> None:
+        push.connect(endpoint)
 
     def close(self, linger_s: float = 0) -> None:
         self._give_up(*self._attempts)

@@ -10,6 +10,7 @@ from p2p_agent.errors import InputError
 
 Socket: TypeAlias = "zmq.Socket[bytes]"
 Context: TypeAlias = "zmq.Context[Socket]"
+Arrival: TypeAlias = tuple[str | None, bytes]  # as in `wire`, which needs numpy
 
 _QUEUE_BYTES = 32 * 2**20
 

@@ -56,6 +56,8 @@ def read(
     if rows.columns is None:
         if settings.categorical or settings.ignore or Dialect.of(settings).missing_values:
             raise InputError(f"{path}: categorical, ignore and missing_values apply only to tables")
+        if settings.offered is not None:
+            raise InputError(f"{path}: this is no table, so it has no columns to offer")
         rows = replace(rows, class_names=rows.class_names or _class_names(rows, settings.data))
     return rows, test
 
@@ -145,7 +147,7 @@ def _partitioned(folder: Path, dialect: Dialect) -> "Table | None":
         return None
     from p2p_agent.data.formats.tables import parquet
 
-    return parquet.read_folder(folder, parts, dialect)
+    return parquet.read_folder(folder, parts, dialect).as_offered()
 
 
 def _decoded(path: Path, raw: bytes, dialect: Dialect) -> str | bytes:
@@ -159,6 +161,13 @@ def _decoded(path: Path, raw: bytes, dialect: Dialect) -> str | bytes:
 
 
 def _table(
+    path: Path, content: str | bytes, expect: Sequence[str] | None, dialect: Dialect
+) -> "Table":
+    """The offered names find the header, or a request could have a patient's row taken for it."""
+    return _whole_table(path, content, dialect.offered or expect, dialect).as_offered()
+
+
+def _whole_table(
     path: Path, content: str | bytes, expect: Sequence[str] | None, dialect: Dialect
 ) -> "Table":
     if isinstance(content, str):

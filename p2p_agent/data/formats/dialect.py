@@ -17,6 +17,7 @@ class Dialect:
     sheet: str | None = None
     missing_values: Sequence[str | float] | Mapping[str, Sequence[str | float]] | None = None
     cell_rules: int = 2
+    offered: Sequence[str] | None = None
 
     @classmethod
     def of(cls, settings: object) -> Self:

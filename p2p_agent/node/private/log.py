@@ -1,12 +1,10 @@
 """`privacy.log`: what was asked of a site, and what left it."""
 
-import time
 from collections.abc import Callable
 from pathlib import Path
 
-from p2p_agent.files.atomic import own_file
+from p2p_agent.files.atomic import append_line
 from p2p_agent.files.results import writing
-from p2p_agent.quoting import printable
 from p2p_agent.settings.peers import Peers
 
 FILE = "privacy.log"
@@ -15,13 +13,13 @@ FILE = "privacy.log"
 class SiteLog:
     """A line is written before what it tells of is sent. If that fails, nothing is sent."""
 
-    def __init__(self, folder: Path, say: Callable[[str], object]) -> None:
-        self._path, self._say = folder / FILE, say
+    def __init__(self, path: Path, say: Callable[[str], object], prefix: str = "") -> None:
+        self.path, self._say, self._prefix = path, say, prefix
         self._confided: set[str] = set()
 
     def note(self, text: str) -> None:
-        with writing(self._path.parent), own_file(self._path, append=True) as file:
-            file.write(f"{time.strftime('%Y-%m-%d %H:%M:%S %z')}  {printable(text)}\n".encode())
+        with writing(self.path.parent):
+            append_line(self.path, self._prefix + text)
 
     def confide(self, text: str) -> None:
         if text not in self._confided:
@@ -36,7 +34,10 @@ class SiteLog:
             key = f", with the key {peer.public_key}" if peer.public_key else ""
             self.note(f"Member: {peers.called(agents)} at {peer.address}{key}.")
         if peers.collector:
-            self.note(
-                f"The collector at {peers.collector} gets the round, timings, who has left itself"
-                " out with the kind of reason, and the model and scores of all sites together."
-            )
+            self.reports_to(f"The collector at {peers.collector}")
+
+    def reports_to(self, who: str) -> None:
+        self.note(
+            f"{who} gets the round, timings, who has left itself out with the kind of reason, and"
+            " the model and scores of all sites together."
+        )

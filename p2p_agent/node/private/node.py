@@ -12,40 +12,39 @@ from p2p_agent.files.results import write_results
 from p2p_agent.graphs.ids import format_ids
 from p2p_agent.node.identity import early_terms
 from p2p_agent.node.private.core import Conversation
-from p2p_agent.node.private.log import FILE, SiteLog
+from p2p_agent.node.private.log import SiteLog
 from p2p_agent.node.private.program import Program, new_session
 from p2p_agent.node.private.reporter import Reporter
-from p2p_agent.node.private.shell import Shell
-from p2p_agent.node.private.store import Store
-from p2p_agent.node.private.telemetry import Bulletin
+from p2p_agent.node.private.shell import Shell, Wires
+from p2p_agent.node.private.store import Memory
+from p2p_agent.node.private.telemetry import Bulletin, Line
 from p2p_agent.node.reporter import log
 from p2p_agent.node.results import scores_in_words
 from p2p_agent.problems.catalog import findings
 from p2p_agent.problems.model import Model
-from p2p_agent.problems.standing import amended
+from p2p_agent.problems.standing import Standing, amended
 from p2p_agent.protocol.events import Event, Outcome
 from p2p_agent.protocol.lockstep import Lockstep
 from p2p_agent.protocol.neighbors import Neighbors
 from p2p_agent.settings.peers import Peers
 from p2p_agent.transport.keys import Key
-from p2p_agent.transport.mesh import Mesh
-from p2p_agent.transport.telemetry import Telemetry
 
 
 class PrivateNode:
     def __init__(
         self,
         node: Neighbors,
-        mesh: Mesh,
-        line: Telemetry | None,
+        mesh: Wires,
+        line: Line | None,
         key: Key | None,
         out: Path,
-        folder: Path,
+        site_log: SiteLog,
+        store: Memory,
     ) -> None:
         peers, agents, terms = node.peers, node.agents, early_terms(node.peers)
         self._node, self._peers, self._out = node, peers, out
         self._say = partial(log, peers.called(agents))
-        self._log, self._store = SiteLog(out, self._say), Store(folder, terms)
+        self._log, self._store = site_log, store
         session = new_session(peers, agents, key, self._store.record)
         lockstep = Lockstep(node, terms, time.time() - time.monotonic())
         self._program = Program(peers, agents, session, self._log, self)
@@ -57,9 +56,8 @@ class PrivateNode:
         self._shell = Shell(self._talk, node, mesh, self._reporter.tick)
         self._warnings: list[str] = []
 
-    def run(self, asker: str, on_interrupt: Callable[[Callable[[], None]], None]) -> int:
-        self._say(f"writing to {self._out}; {FILE} there says what leaves this site")
-        self._log.asked(asker, self._peers)
+    def run(self, on_interrupt: Callable[[Callable[[], None]], None]) -> int:
+        self._say(f"writing to {self._out}; {self._log.path.name} says what leaves this site")
         on_interrupt(self._shell.interrupt)
         self._shell.run()
         if (engine := self._program.engine) is not None:
@@ -93,11 +91,13 @@ class PrivateNode:
         """The outcome, the status, the exit code, and all that in words."""
         t, lost, error = self._reporter.round, self._reporter.lost, self._talk.error
         if not self._talk.over:
-            text = f"interrupted at round {t}; go on with --resume"
+            text = f"interrupted at round {t}; {self._store.way_on}"
             return Outcome.INTERRUPTED, "interrupted", 130, text
         if isinstance(error, TooFewSites):
             clues = "".join(f"; {x.disagreement}" for x in self._node.links if x.disagreement)
-            text = f"stopped at round {t}: {error}{clues}. Resume once that is mended"
+            text = (
+                f"stopped at round {t}: {error}{clues}. Once that is mended, {self._store.way_on}"
+            )
             return Outcome.STOPPED, "interrupted", 1, text
         if error is not None:
             return Outcome.REFUSED, "failed", error.exit_code, str(error)
@@ -113,9 +113,22 @@ class PrivateNode:
         self._bulletin.model(t, engine.x[0])
         if (blank := engine.problem.blank) is None:
             return None
-        self._bulletin.blank(t, blank)
+        self._bulletin.blank(t, blank := self._with_absences(blank))
         origin = f"{blank.origin or 'the mean of all sites'} after {t:,} rounds"
         return blank.fitted(engine.x[0], origin)
+
+    def _with_absences(self, blank: Model) -> Model:
+        """A model says whose rows it lacks, and why if that is known."""
+        peers, lost = self._peers, self._reporter.lost
+        left = (a for a in lost if self._talk.lockstep.has_left(peers.station_of[a]))
+        causes = dict.fromkeys(left, "It withdrew; its owner has the cause.") | peers.absent
+        sites = blank.sites or [
+            Standing(agent=a, site=peers.names.get(a), state="absent") for a in lost
+        ]
+        told = [
+            s.changed(evidence=causes.get(s.agent)) if s.state == "absent" else s for s in sites
+        ]
+        return blank.changed(sites=told or None)
 
     def _conclude(self) -> int:
         program, reporter, agents = self._program, self._reporter, self._node.agents

@@ -8,13 +8,13 @@ from functools import partial
 
 from p2p_agent.engine import Engine
 from p2p_agent.node.private.log import SiteLog
+from p2p_agent.node.private.shell import Wires
 from p2p_agent.node.private.telemetry import Bulletin
 from p2p_agent.privacy.session import Session
 from p2p_agent.problems.standing import LOOKS_POISONED, OFF_SCALE
 from p2p_agent.protocol.events import Event
 from p2p_agent.protocol.lockstep import Lockstep
 from p2p_agent.protocol.neighbors import Neighbors
-from p2p_agent.transport.mesh import Mesh
 
 _PROGRESS_S, _LOG_S = 0.2, 5.0
 
@@ -25,7 +25,7 @@ class Reporter:
     def __init__(
         self,
         node: Neighbors,
-        mesh: Mesh,
+        mesh: Wires,
         session: Session,
         lockstep: Lockstep,
         bulletin: Bulletin,
@@ -35,7 +35,7 @@ class Reporter:
         self._node, self._peers, self._mesh, self._session = node, node.peers, mesh, session
         self._lockstep, self._bulletin, self._log, self._say = lockstep, bulletin, log, say
         self._due: queue.SimpleQueue[Callable[[], object]] = queue.SimpleQueue()
-        self._present = [*node.peers.graph]
+        self._present = [agent for agent in node.peers.graph if agent not in node.peers.absent]
         self._first_round = self._next_sample = 0
         self.began = self._ended = 0.0
         self._reported_at, self._logged_at = -math.inf, time.monotonic()

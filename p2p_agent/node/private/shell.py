@@ -2,29 +2,45 @@
 
 import math
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from time import monotonic, sleep
-from typing import TypeVar
-
-import zmq
+from typing import Protocol, TypeVar
 
 from p2p_agent.node.private.core import Conversation
+from p2p_agent.protocol.links import Link
 from p2p_agent.protocol.neighbors import Neighbors
-from p2p_agent.transport.mesh import Mesh
+from p2p_agent.protocol.wire import Arrival
 
 T = TypeVar("T")
 _TURN_MESSAGES = 128
+
+
+class Wires(Protocol):
+    """A `Mesh` of its own, or the links of its site's `serve`."""
+
+    sent_messages: int
+    sent_bytes: int
+
+    @property
+    def refused(self) -> int: ...
+
+    def widen(self) -> None: ...
+
+    def send(self, outbox: list[tuple[Sequence[Link], bytes]]) -> None: ...
+
+    def receive(self, wait_s: float, most: int) -> list[Arrival]: ...
+
+    def tend(self, now: float) -> None: ...
 
 
 class Shell:
     """While the program computes, a second thread serves the neighbors. `_lock` gives the turn."""
 
     def __init__(
-        self, talk: Conversation, node: Neighbors, mesh: Mesh, on_tick: Callable[[float], None]
+        self, talk: Conversation, node: Neighbors, mesh: Wires, on_tick: Callable[[float], None]
     ) -> None:
         self._talk, self._node, self._mesh, self._on_tick = talk, node, mesh, on_tick
         self._lock, self._done, self._tick_at = threading.Lock(), threading.Event(), 0.0
-        self._sockets = [(socket, zmq.POLLIN) for socket in mesh.inlet.sockets.values()]
         self._room = 0  # in the queues, for each agent's values
         self._paced_at = -math.inf
         self.interrupted = False
@@ -55,15 +71,12 @@ class Shell:
             self._room = node.agent_bytes
             mesh.widen()
         mesh.send(node.outbox)
-        if wait_s > 0:
-            zmq.zmq_poll(self._sockets, 1 + int(1000 * wait_s))
-        for station in mesh.inlet.sockets:
-            lockstep.receive(station, mesh.inlet.drain(station, _TURN_MESSAGES), monotonic())
+        lockstep.receive(node.agents[0], mesh.receive(wait_s, _TURN_MESSAGES), monotonic())
         if (now := monotonic()) >= self._tick_at:
             self._tick_at = now + node.tick_s / 2
             mesh.tend(now)
             lockstep.tick(now)
-            node.dropped.note_refusals(mesh.inlet.connections["refused"])
+            node.dropped.note_refusals(mesh.refused)
             self._on_tick(now)
         mesh.send(node.outbox)
 

@@ -21,8 +21,28 @@ _OF_ROUNDS = {"rounds", "mean", "whole"}
 _DAMAGE = (OSError, ValueError, TypeError, LookupError, msgpack.UnpackException)
 
 
-class Store:
+class Memory:
+    """For a run that is never resumed: it keeps nothing on the disk."""
+
+    way_on = "ask again"
+
+    def __init__(self) -> None:
+        self.record = Record(Entries(), lambda *_: None)
+
+    def restore(self, peers: Peers, engine: Engine) -> int:
+        return 0
+
+    def enrol(self, agents: Collection[int]) -> None: ...
+
+    def save(self, engine: Engine, steps: int) -> None: ...
+
+    def wait(self) -> None: ...
+
+
+class Store(Memory):
     """Each round overwrites a small file with no wait for the disk, so that none is done twice."""
+
+    way_on = "go on with --resume"
 
     def __init__(self, folder: Path, terms: Mapping[str, str]) -> None:
         self._folder, self._run = folder, digest({**terms, "rounds": ""})

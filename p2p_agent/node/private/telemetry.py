@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Mapping, Sequence
+from typing import Protocol
 
 import numpy as np
 
@@ -11,11 +12,19 @@ from p2p_agent.protocol import wire
 from p2p_agent.protocol.events import Event
 from p2p_agent.quoting import printable
 from p2p_agent.settings.peers import Peers
-from p2p_agent.transport.telemetry import Telemetry, run_tag
+from p2p_agent.transport.telemetry import run_tag
+
+
+class Line(Protocol):
+    """To the collector."""
+
+    def add(self, report: wire.Report) -> None: ...
+
+    def flush(self, now: float) -> None: ...
 
 
 class Bulletin:
-    def __init__(self, peers: Peers, agents: Sequence[int], line: Telemetry | None) -> None:
+    def __init__(self, peers: Peers, agents: Sequence[int], line: Line | None) -> None:
         self._run, self._agents, self._line = run_tag(peers), agents, line
         self.suspects: dict[int, int] = {}  # since when
 

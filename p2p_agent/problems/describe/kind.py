@@ -28,7 +28,11 @@ class DescribeKind(TableKind):
 
     @property
     def question(self) -> str:
-        return "the counts, means and shares of all columns" + f", by {self.by}" * bool(self.by)
+        return "the counts, means and shares of its columns" + f", by {self.by}" * bool(self.by)
+
+    @property
+    def named_columns(self) -> list[str]:
+        return [self.by] if self.by else []
 
     def unmaskable(self) -> str:
         if (

@@ -84,6 +84,11 @@ class RowsKind(DataSettings, Kind):
             self.label
         )
 
+    @property
+    def named_columns(self) -> list[str | int]:
+        pinned = (self.pinned and self.pinned.columns) or ()
+        return [*filter(None, [self.label]), *(self.categorical or ()), *pinned]
+
     def unmaskable(self) -> str:
         return ""
 

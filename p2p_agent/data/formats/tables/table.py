@@ -182,6 +182,20 @@ class Table:
         columns = [cells.take(kept) for cells in self.columns]
         return replace(self, columns=columns, lines=self.lines[kept])
 
+    def as_offered(self) -> Self:
+        """With no columns but those that its dialect offers."""
+        if self.dialect.offered is None:
+            return self
+        found = {*map(self.find, self.dialect.offered)}
+        if not (kept := [at for at in range(len(self.columns)) if at in found]):
+            raise InputError(f"{self.where}: it has none of {listing(self.dialect.offered)}")
+        return replace(
+            self,
+            header=[self.names[at] for at in kept],
+            columns=[self.columns[at] for at in kept],
+            index={place for place, at in enumerate(kept) if at in self.index},
+        )
+
     @property
     def _width(self) -> int:
         return len(self.columns) - len(self.index)

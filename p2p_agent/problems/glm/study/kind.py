@@ -120,6 +120,10 @@ class StudyKind(TableKind):
         effects = ", with site effects" * self.site_effects
         return f"the {self.family.title} regression {self.formula}{effects}"
 
+    @property
+    def named_columns(self) -> Sequence[str]:
+        return self.columns
+
     def unmaskable(self) -> str:
         from p2p_agent.problems.glm.study.columns.formula import parse
 
