@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -53,9 +54,10 @@ def run(
 
 def fit(
     formula: str,
-    data: Any,
-    site: str,
+    data: Any = None,
+    site: str | None = None,
     *,
+    home: str | Path | None = None,
     family: str | None = None,
     site_effects: bool = False,
     robust: bool = False,
@@ -67,9 +69,12 @@ def fit(
 ) -> Study:
     """Fit a regression to a file or a DataFrame, in which the column `site` says whose row it is.
 
-    Unless it is `quiet`, it prints its progress and the table.
+    With a site's `home` in their place, it asks that site's standing network. Unless it is `quiet`,
+    it prints its progress and the table.
     """
     setting = starting.Setting(views=no_views if quiet else running.progress)
+    if home is not None:
+        setting = replace(setting, home=Path(home), say=str if quiet else print)
     folder = None if out is None else Path(out)
     asked = running.Request(data, site, folder, inputs.plain(nodes), changes or {}, private)
     result = running.fit(asked, setting, formula, family, site_effects=site_effects, robust=robust)
@@ -86,6 +91,8 @@ def resume(folder: str | Path, *, rounds: int | None = None) -> Result:
 
 
 def _ended(result: Result, setting: starting.Setting) -> Result:
+    if exit_code(result) == 130 and setting.on_network:
+        raise KeyboardInterrupt("the analysis has been ended at every site")
     if exit_code(result) == 130:
         raise KeyboardInterrupt(f"go on with orchestrator.resume({str(result.folder)!r})")
     if setting.interrupted.is_set():  # too late to stop the run, but it must stop the caller

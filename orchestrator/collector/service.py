@@ -1,4 +1,4 @@
-"""The collector's socket and clock."""
+"""The collector's clock."""
 
 import json
 import math
@@ -9,6 +9,7 @@ from typing import Any, Self
 
 from orchestrator.collector.journal import keep_warnings
 from orchestrator.collector.reports import Reports
+from orchestrator.collector.source import Source
 from orchestrator.collector.status import StatusWriter
 from orchestrator.collector.summary import summarize
 from orchestrator.collector.verdict import judge
@@ -19,33 +20,18 @@ from p2p_agent.files.results import write_results, writing
 from p2p_agent.node.process import heartbeat
 from p2p_agent.problems.standing import amended
 from p2p_agent.settings.peers import Peers
-from p2p_agent.transport.inlet import Inlet
-from p2p_agent.transport.keys import Key
-from p2p_agent.transport.sockets import new_context
-from p2p_agent.transport.telemetry import SAMPLE_BYTES
 
 _STATUS_S = 0.2
 _HISTORY_S = 1.0
 _MAX_WRITING_SHARE = 0.03  # of the time; a very large run is written less often
 _TURN_MESSAGES = 200
-_REPORT_BYTES = 80_000_000  # or one row, if that is longer
-_QUEUE_BYTES = 2**31
 
 
 class Collector:
-    """Call `poll` until `settled`, then `conclude`."""
+    """Call `poll` until `settled`, then `conclude`. It closes its source."""
 
-    def __init__(
-        self, peers: Peers, folder: Path, evaluator: Evaluator, listen: str, key: Key | None
-    ) -> None:
-        self._folder = folder
-        self._context = new_context()
-        allowed = {peer.public_key for peer in peers.peers}
-        row_bytes = peers.problem.precision.itemsize * (evaluator.dimension or 0)
-        # A long queue: over ipc, ZeroMQ discards what a node sent last if it exits on a full one.
-        queued = max(32, _QUEUE_BYTES // max(SAMPLE_BYTES, row_bytes))
-        longest = max(row_bytes or peers.problem.max_row_bytes, _REPORT_BYTES) + 2**20
-        self._inlet = Inlet(self._context, {0: listen}, key, allowed, longest, queued)
+    def __init__(self, peers: Peers, folder: Path, evaluator: Evaluator, source: Source) -> None:
+        self._folder, self._source = folder, source
         with writing(folder):
             store_peers(folder, peers)
             self.reports = Reports(peers, folder, evaluator, monotonic())
@@ -60,8 +46,7 @@ class Collector:
 
     def __exit__(self, *_: object) -> None:
         self.reports.samples.close()
-        self._inlet.close()
-        self._context.term()
+        self._source.close()
 
     def poll(self, timeout_s: float) -> bool:
         """Pause, then take in what has arrived; return whether more is waiting.
@@ -71,13 +56,13 @@ class Collector:
         reports = self.reports
         time.sleep(0 if self._behind else timeout_s)
         now = monotonic()
-        messages = self._inlet.drain(0, _TURN_MESSAGES)
-        self._behind = len(messages) == _TURN_MESSAGES
+        messages = self._source.take(_TURN_MESSAGES)
+        self._behind = len(messages) >= _TURN_MESSAGES
         for key, data in messages:
             reports.receive(key, data, now)
         if now >= self._status_due:
             spent_s = time.thread_time()
-            reports.dropped.note_refusals(self._inlet.connections["refused"])
+            reports.dropped.note_refusals(self._source.refused)
             states = reports.roster.states(now)
             reports.digest(states)
             self._write(self._status.describe(states, now), history=now >= self._history_due)

@@ -27,24 +27,37 @@ transport = click.option(
     "--transport", type=click.Choice(["ipc", "tcp"]), help="Between local nodes [default: ipc]."
 )
 on = click.option(
-    "--on", type=click.Choice(["local", "ray"]), default="local", help="Where the nodes run."
+    "--on",
+    type=click.Choice(["local", "ray", "network"]),
+    default="local",
+    help="Where the nodes run.",
 )
 address = click.option("--address", help="The Ray cluster to join, with --on ray.")
+home = click.option("--home", type=PATH, help="Ask the standing network that this site is in.")
 web = click.option("--web", metavar="[HOST:]PORT", help="Also serve the live page there.")
 
 
 def placed(command: Callable[..., int]) -> Callable[..., int]:
     """Add the options on where nodes run and who watches, and pass them as one `Setting`."""
-    from orchestrator.runs.starting import Setting
+    from orchestrator.runs.starting import WAIT_S, Setting
 
     @wraps(command)
-    def run(
-        transport: str | None, web: str | None, on: str, address: str | None, **rest: Any
-    ) -> int:
+    def run(web: str | None, **rest: Any) -> int:
+        where = {key: rest.pop(key) for key in ("transport", "on", "address", "home", "wait_s")}
         started_at = click.get_current_context().obj
-        return command(Setting(transport, on, address, views(web), click.echo, started_at), **rest)
+        return command(
+            Setting(views=views(web), say=click.echo, started_at=started_at, **where), **rest
+        )
 
-    return transport(web(on(address(run))))
+    wait = click.option(
+        "--wait",
+        "wait_s",
+        type=click.FloatRange(0, 86_400),
+        default=WAIT_S,
+        metavar="SECONDS",
+        help=f"With --home: for owners' approvals [default: {WAIT_S:g}].",
+    )
+    return transport(web(on(address(home(wait(run))))))
 
 
 def changes(assignments: Iterable[str], **shorthands: int | None) -> dict[str, Any]:

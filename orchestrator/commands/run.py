@@ -31,6 +31,13 @@ def command(
 ) -> int:
     """Run a topology file on real processes."""
     changes = options.changes(assignments, **shorthands)
+    if setting.on_network:
+        if baselines or nodes is not None:
+            raise InputError("--baselines and --nodes do not go with a network")
+        from orchestrator.network.running import ask
+
+        click.echo(describe(result := ask(topology, changes, out, setting)))
+        return exit_code(result)
     others = read_topology(topology, changes).baselines if baselines else []
     if baselines and not others:
         raise InputError(f"--baselines: {topology} has no [[baselines]] table")

@@ -30,6 +30,8 @@ from p2p_agent.problems.oracle import Block
 from p2p_agent.settings.peers import Peers
 from p2p_agent.settings.run import RunSettings
 
+WAIT_S = 120.0  # for owners who approve each request
+
 
 @dataclass(frozen=True)
 class Setting:
@@ -43,11 +45,17 @@ class Setting:
     started_at: float = field(default_factory=time.time)
     interrupted: threading.Event = field(default_factory=threading.Event)  # set by a signal
     opened: Launcher | None = None
+    home: Path | None = None  # of a member of a standing network
+    wait_s: float = WAIT_S
+
+    @property
+    def on_network(self) -> bool:
+        return self.on == "network" or self.home is not None
 
     @contextmanager
     def early(self, preload: Sequence[str]) -> Iterator["Setting"]:
         """Local nodes load their code, and these modules, while the caller reads its table."""
-        if self.on != "local":
+        if self.on != "local" or self.on_network:
             yield self
             return
         with self.launcher(preload=preload) as launcher:
@@ -126,6 +134,8 @@ def resume(folder: Path, rounds: int | None, setting: Setting) -> Result:
     if not path.is_file():
         raise InputError(f"{folder}: not a run folder: it has no peers.toml")
     peers = _with_kept_start(stored_peers(folder, setting.say), folder, keep=False)
+    if setting.on_network or (peers.collector_key and not peers.collector):
+        raise InputError(f"{folder}: an analysis on a network is not resumed; ask again")
     if not (folder / "logs").is_dir() and not (folder / "checkpoints").is_dir():
         raise InputError(
             f"{folder}: this run's nodes were started elsewhere; start them again with "

@@ -9,6 +9,7 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager, nullco
 from pathlib import Path
 
 from orchestrator.collector.service import Collector
+from orchestrator.collector.source import Listening
 from orchestrator.launchers.launcher import Exit, Launcher
 from orchestrator.launchers.local import Local
 from orchestrator.metrics import Evaluator
@@ -39,7 +40,7 @@ def no_views(_folder: Path) -> AbstractContextManager[object]:
 
 
 @contextmanager
-def _interruptions(evaluator: Evaluator, flag: threading.Event) -> Iterator[threading.Event]:
+def interruptions(evaluator: Evaluator, flag: threading.Event) -> Iterator[threading.Event]:
     """Turn signals into a flag, so that they never land in the middle of a write."""
     previous = {}
 
@@ -85,9 +86,10 @@ def launch(
     )
     with writing(folder):
         (folder / "logs").mkdir(exist_ok=True)
+    source = Listening(peers, evaluator.dimension, addresses.collector, own_key)
     with (
-        _interruptions(evaluator, interrupted),
-        Collector(peers, folder, evaluator, addresses.collector, own_key) as collector,
+        interruptions(evaluator, interrupted),
+        Collector(peers, folder, evaluator, source) as collector,
         ExitStack() as shown,
     ):
         launcher.start(folder.resolve(), peers, keys)
@@ -115,10 +117,10 @@ def collect(
     """Receive from nodes that someone else starts, until they have all ended."""
     check_file_limit(_OWN_FILES + len(peers.stations), "the collector")
     await_address(listen, peers.network.startup_timeout_s, lambda text: log("collector", text))
-    started_at = time.time()
+    started_at, source = time.time(), Listening(peers, evaluator.dimension, listen, key)
     with (
-        _interruptions(evaluator, threading.Event()) as interrupted,
-        Collector(peers, folder, evaluator, listen, key) as collector,
+        interruptions(evaluator, threading.Event()) as interrupted,
+        Collector(peers, folder, evaluator, source) as collector,
         views(folder),
     ):
         while not collector.settled and not interrupted.is_set():

@@ -28,7 +28,7 @@ _PRIVATE = ("p2p_agent.node.private.node", "p2p_agent.data.formats.typed", "scip
 
 class Request(NamedTuple):
     data: Any
-    site: str
+    site: str | None
     out: Path | None
     nodes: int | None
     changes: Mapping[str, Any]
@@ -42,6 +42,7 @@ def progress(folder: Path) -> AbstractContextManager[object]:
 def fit(
     asked: Request, setting: starting.Setting, formula: str, family: str | None, **options: bool
 ) -> Result:
+    _check_place(asked, setting)
     with setting.early([*_PRIVATE, "formulaic"] if asked.private else ()) as ready:
         return _fit(asked, ready, formula, family, **options)
 
@@ -56,7 +57,10 @@ def _fit(
         "formula": formula,
         **options,
     }
-    columns = validate(Study, problem, Path("fit")).columns  # a bad formula need not wait for rows
+    if not setting.on_network:
+        columns = validate(Study, problem, Path("fit")).columns  # a bad one need not wait for rows
+    elif not family:
+        del problem["kind"]  # the sites tell it from their outcomes
     if hasattr(frame := asked.data, "select_dtypes"):
         problem["levels"] = _levels(frame, columns)
         if {*columns, asked.site} <= {*frame.columns}:  # the run folder keeps a copy
@@ -75,8 +79,17 @@ def _fit(
 def describe(asked: Request, setting: starting.Setting, by: str | None) -> Result:
     idle = {"rounds": 1, "algorithm": {"kind": "dsgd", "step": 1}}
     draft = {"name": "describe", "problem": {"kind": "describe", "by": by}, **idle}
+    _check_place(asked, setting)
     with setting.early(_PRIVATE if asked.private else ()) as ready:
         return _run(asked, ready, draft)
+
+
+def _check_place(asked: Request, setting: starting.Setting) -> None:
+    given = {"--data": asked.data, "--site": asked.site, "--nodes": asked.nodes}
+    if not setting.on_network and (asked.data is None or asked.site is None):
+        raise InputError("give --data FILE and --site COLUMN, or a standing network's --home")
+    if setting.on_network and (idle := [key for key, one in given.items() if one is not None]):
+        raise InputError(f"{idle[0]} does not go with --home: each member has its own file")
 
 
 def finished(result: Result) -> Result:
@@ -119,6 +132,10 @@ def _folder(out: Path | None, name: str) -> Iterator[Path]:
         if ours:
             shutil.rmtree(folder, ignore_errors=True)
         raise
+    finally:
+        with suppress(OSError):  # unless it is empty
+            if ours:
+                folder.rmdir()
 
 
 def _run(
@@ -128,6 +145,12 @@ def _run(
     settle: Callable[[Any], dict[str, Any]] = lambda _: {},
 ) -> Result:
     """`settle` gives further keys of the problem, once its table can be read."""
+    if setting.on_network:
+        from orchestrator.network.running import ask
+
+        problem_keys = {key: one for key, one in draft["problem"].items() if one is not None}
+        with _folder(asked.out, draft["name"]) as folder:
+            return ask(draft | {"problem": problem_keys}, asked.changes, folder, setting)
     data = Path(asked.data) if isinstance(asked.data, str) else asked.data
     where = {"data": data, "partition": "column", "partition_column": asked.site}
     draft = draft | {"graph": graph_for(1), "problem": draft["problem"] | where}

@@ -57,6 +57,13 @@ def parse_changes(assignments: Iterable[str]) -> dict[str, Any]:
 
 def read_topology(source: Path | Mapping[str, Any], changes: Mapping[str, Any]) -> Topology:
     """`changes` maps dotted keys, like `attacks.0.count`, to their new values."""
+    return validate(Topology, *read_content(source, changes))
+
+
+def read_content(
+    source: Path | Mapping[str, Any], changes: Mapping[str, Any]
+) -> tuple[dict[str, Any], Path, str]:
+    """Its tables, not yet checked; and the file's name and text, for messages."""
     if isinstance(source, Mapping):
         data, text, source = copy.deepcopy(dict(source)), "", Path("topology")
     else:
@@ -79,7 +86,7 @@ def read_topology(source: Path | Mapping[str, Any], changes: Mapping[str, Any]) 
     kind = problem.get("kind") if isinstance(problem := data.get("problem"), dict) else None
     if KINDS.get(str(kind), Kind).open_ended:
         data.setdefault("rounds", MAX_ROUNDS)  # until its data ends
-    return validate(Topology, data, source, text)
+    return data, source, text
 
 
 def _change(data: dict[str, Any], key: str, value: Any) -> None:

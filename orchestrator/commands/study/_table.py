@@ -18,8 +18,8 @@ from orchestrator.study.running import Request
 def on_table(command: Callable[..., Result]) -> Callable[..., int]:
     """The command gets a `Request` and a `Setting`."""
 
-    @click.option("--data", required=True, type=options.PATH, metavar="FILE", help="The table.")
-    @click.option("--site", required=True, metavar="COLUMN", help="It says whose row it is.")
+    @click.option("--data", type=options.PATH, metavar="FILE", help="The table.")
+    @click.option("--site", metavar="COLUMN", help="It says whose row it is.")
     @click.option("--sheet", metavar="NAME", help="The sheet to read, if the table is a workbook.")
     @click.option("--private", is_flag=True, help="Rehearse with masked sums and thresholds.")
     @options.out
@@ -29,8 +29,8 @@ def on_table(command: Callable[..., Result]) -> Callable[..., int]:
     @wraps(command)
     def run(
         setting: Setting,
-        data: Path,
-        site: str,
+        data: Path | None,
+        site: str | None,
         sheet: str | None,
         private: bool,
         out: Path | None,

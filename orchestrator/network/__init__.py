@@ -1,0 +1,1 @@
+"""An analysis on a standing network, through a member's own `serve`."""

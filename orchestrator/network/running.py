@@ -1,0 +1,86 @@
+"""Ask the network, and collect the sites' reports into an ordinary run folder."""
+
+import time
+from collections.abc import Mapping
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+from orchestrator.collector.roster import Roster
+from orchestrator.collector.service import Collector
+from orchestrator.folder import Result, check_unused, load, new_folder
+from orchestrator.metrics import Evaluator
+from orchestrator.network.line import Line
+from orchestrator.network.request import Question
+from orchestrator.runs.starting import Setting
+from orchestrator.runs.supervisor import interruptions
+from p2p_agent.errors import InputError, RunError
+from p2p_agent.files.results import holding
+from p2p_agent.problems.objective import Objective
+from p2p_agent.quoting import in_words, printable
+from p2p_agent.settings.peers import Peers
+from p2p_agent.site.analyses.hosting import ASKER_SILENT_S
+from p2p_agent.site.analyses.request import peers_of
+from p2p_agent.site.home import Home
+
+_POLL_S = 0.03
+
+
+def ask(
+    source: Path | Mapping[str, Any], changes: Mapping[str, Any], out: Path | None, setting: Setting
+) -> Result:
+    if setting.home is None:
+        raise InputError("--on network needs --home, the folder of this member's `p2p-site serve`")
+    if setting.on == "ray" or setting.transport or setting.address:
+        raise InputError("--home runs on the network; drop --on ray, --transport and --address")
+    if out is not None:
+        check_unused(out)
+    home = Home.open(setting.home)
+    question = Question(source, changes, home, setting.say)
+    with closing(Line(home, question.request, setting.wait_s)) as line:
+        begun = line.await_start(setting.say)
+        peers = peers_of(question.settings(begun.settled), begun)
+        peers = peers.changed(collector_key=home.identity.curve.public)
+        ready = [site.name for site in begun.sites if not site.absent]
+        setting.say(printable(f"Analysis {begun.id}, with {in_words(ready, 20)}."))
+        for site in begun.sites:
+            if site.absent:
+                setting.say(printable(f"Without {site.name}. {site.absent}"))
+        with holding(folder := out or new_folder(peers.name)):
+            _collect(peers, folder, line, setting)
+    return load(folder)
+
+
+def _collect(peers: Peers, folder: Path, line: Line, setting: Setting) -> None:
+    evaluator = Evaluator(peers, peers.graph, Objective())
+    with (
+        interruptions(evaluator, setting.interrupted) as interrupted,
+        Collector(peers, folder, evaluator, line) as collector,
+        setting.views(folder),
+    ):
+        roster, began = collector.reports.roster, time.monotonic()
+        while not (interrupted.is_set() or line.failure or _is_over(roster, peers, began)):
+            collector.poll(_POLL_S)
+            for agent in line.ended | peers.absent.keys():
+                roster.of[agent].exited_at = min(roster.of[agent].exited_at, time.monotonic())
+        verdict = "interrupted" if interrupted.is_set() else "failed" if line.failure else None
+        failure = line.failure * (not _is_over(roster, peers, began))
+        if verdict:
+            line.close()
+        collector.conclude(setting.started_at, verdict, failure)
+    if failure:
+        raise RunError(f"{failure}. The other sites may yet finish, and keep the result")
+    if collector.reports.refusal and not any(node.has_result for node in roster.nodes):
+        raise InputError(collector.reports.refusal)
+
+
+def _is_over(roster: Roster, peers: Peers, began: float) -> bool:
+    """The asker may be the one who is cut off. So enough sites to finish are long waited for."""
+    now = time.monotonic()
+    open_ = [node for node in roster.nodes if not (node.ended or node.is_gone(now))]
+    done = [node for node in roster.nodes if node.has_result]
+    if done and all({*node.agents} <= {*one.lost} for node in open_ for one in done):
+        return True
+    if done or (peers.privacy and len(open_) < peers.privacy.min_sites):
+        return roster.settled(now)
+    return now > max(began, *(node.heard_at for node in open_)) + ASKER_SILENT_S

@@ -1,0 +1,1 @@
+"""A standing network: one site's home, and the `p2p-site` command that serves it."""

@@ -1,0 +1,84 @@
+"""A worker process and its folders, as `serve` sees them."""
+
+import math
+import os
+import shutil
+import socket
+import subprocess
+import sys
+import time
+from contextlib import suppress
+from pathlib import Path
+
+from p2p_agent.node.process import GRACE_S, PARENT
+from p2p_agent.site.home import Home
+from p2p_agent.site.links.channel import Channel
+from p2p_agent.site.links.messages import Job
+from p2p_agent.site.policy import Policy
+
+REPORTS, OUTPUT = "reports.msgpack", "node.log"
+
+
+class Worker:
+    """Its scratch folder holds prepared rows, and reports for the asker. `reap` removes it."""
+
+    def __init__(self, home: Home, job: Job) -> None:
+        name = f"{time.strftime('%Y%m%d-%H%M%S')}-{job.id}"
+        self.folder, self._scratch = home.results / name, home.scratch / name
+        for folder in (home.results, home.scratch, self.folder, self._scratch):
+            folder.mkdir(mode=0o700, exist_ok=True)
+        self.output, self._kill_at = self.folder / OUTPUT, math.inf
+        variables = {PARENT: str(os.getpid()), "P2P_AGENT_CACHE": str(self._scratch.resolve())}
+        module, (ours, theirs) = "p2p_agent.site.analyses.worker", socket.socketpair()
+        with theirs, self.output.open("ab") as output:
+            self._process = subprocess.Popen(
+                [sys.executable, "-P", "-m", module, str(home.folder.resolve()), name],
+                stdin=theirs.fileno(),
+                stdout=output,
+                stderr=output,
+                env=os.environ | variables,
+                start_new_session=True,
+            )
+        with suppress(OSError):  # if memory runs out, it goes before `serve` does
+            Path(f"/proc/{self._process.pid}/oom_score_adj").write_text("1000")
+        self.channel = Channel(ours)
+        self.channel.send(job)
+
+    def reports(self, offset: int, most: int) -> bytes:
+        with suppress(OSError), (self._scratch / REPORTS).open("rb") as file:
+            return os.pread(file.fileno(), most, offset)
+        return b""
+
+    def stop(self, now: float) -> None:
+        if self._kill_at == math.inf:
+            self._kill_at = now + GRACE_S + 1
+            self._process.terminate()
+            self.channel.close()
+
+    def reap(self, now: float) -> bool:
+        """After `stop`: whether it has gone."""
+        if now > self._kill_at:
+            self._process.kill()
+        if self._process.poll() is None:
+            return False
+        shutil.rmtree(self._scratch, ignore_errors=True)
+        with suppress(OSError):
+            if not self.output.stat().st_size:  # it never began
+                self.output.unlink()
+                self.folder.rmdir()
+        return True
+
+
+def prune(home: Home, policy: Policy) -> list[str]:
+    """Remove the oldest results that are over the policy's limits, and return their names."""
+    folders = sorted(home.results.glob("????????-??????-*"), reverse=True)
+    size, removed = 0, []
+    for count, folder in enumerate(folders):
+        if not (home.scratch / folder.name).exists():
+            size += sum(
+                Path(at, name).stat().st_size for at, _, own in os.walk(folder) for name in own
+            )
+            if count and (count >= policy.keep_results or size > 1e9 * policy.keep_gigabytes):
+                shutil.rmtree(folder)
+                removed.append(folder.name)
+    return removed

@@ -1,0 +1,1 @@
+"""How a message gets from one member to another, and between one site's processes."""

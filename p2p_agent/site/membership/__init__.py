@@ -1,0 +1,1 @@
+"""Who is in a network: keys, the signed list, and invitations."""
