@@ -26,8 +26,12 @@ def expand(seed: bytes, shape: tuple[int, ...]) -> NDArray[Any]:
     return np.frombuffer(data, WORD).reshape(shape)
 
 
+def new_seed() -> bytes:
+    return random(SEED_BYTES)
+
+
 def noise(shape: tuple[int, ...]) -> Digits:
-    return expand(random(SEED_BYTES), shape).astype(np.int64)
+    return expand(new_seed(), shape).astype(np.int64)
 
 
 def shared_key(secret: bytes, public: bytes) -> bytes:
@@ -62,9 +66,9 @@ class Masks:
             for owner, other in knowers.items()
         }
 
-    def hide(self, digits: Digits, label: bytes) -> Digits:
+    def hide(self, digits: Digits, label: bytes, lock: bytes) -> Digits:
         """The pairs' masks cancel in the sum of all members. The locks stay until told."""
-        hidden: Digits = digits + expand(self.locks(label)[self._member], digits.shape)
+        hidden: Digits = digits + expand(lock, digits.shape)
         for other in self._pairs:
             if other > self._member:
                 hidden += self.shared(other, label, digits.shape)

@@ -5,7 +5,7 @@ comes, the caller drops the generator and begins again with `roll_call`.
 """
 
 import hashlib
-from collections.abc import Collection, Generator, Mapping, Sequence
+from collections.abc import Callable, Collection, Generator, Mapping, Sequence
 from typing import Annotated, NamedTuple, TypeVar
 
 import msgpack
@@ -16,7 +16,7 @@ from p2p_agent.errors import RunError, TooFewSites
 from p2p_agent.files.schema import AgentId, Schema
 from p2p_agent.graphs.ids import name_agents
 from p2p_agent.privacy import ring
-from p2p_agent.privacy.masks import SEED_BYTES, Masks, expand, shared_key
+from p2p_agent.privacy.masks import SEED_BYTES, Masks, expand, new_seed, shared_key
 from p2p_agent.privacy.record import Answer, Entries, Exposure, Record, Topic
 from p2p_agent.privacy.settings import Privacy
 
@@ -38,7 +38,7 @@ class Hello(Schema):
     privacy: Privacy
     rank: Annotated[tuple[int, int, bytes], Field(strict=False)]
     exposures: list[Exposure]
-    unopened: bytes  # the label of a sum whose lock this node has given away
+    unopened: list[bytes]  # the labels of sums whose locks this node has given away
 
 
 class Share(Schema):
@@ -46,6 +46,10 @@ class Share(Schema):
     among: list[AgentId]  # its sites that add something
     faulty: list[AgentId]  # those that cannot, which calls the sum off
     data: bytes
+
+
+class Sealed(bytes):
+    """A text that holds nothing but shares, under locks that no other member knows."""
 
 
 class Lock(Schema):
@@ -64,7 +68,7 @@ class Locked(Schema):
 
 class Mending(Schema):
     record: Entries | None
-    locked: Locked | None
+    locked: list[Locked]
     locks: dict[str, Seed]  # by a sum's label and the lock's owner
 
 
@@ -91,8 +95,9 @@ class Session:
         self._lasting = {
             other: shared_key(secret, key) for other, (_, key) in members.items() if secret and key
         }
-        self._locks: tuple[bytes, dict[int, bytes]] = b"", {}  # ours, of the last sum
-        self._locked: Locked | None = None
+        # Of sums to keep: the label and the locks that we know, by topic; and those not yet open.
+        self._locks: dict[Topic, tuple[bytes, dict[int, bytes]]] = {}
+        self._locked: dict[bytes, Locked] = {}
 
     def roll_call(self) -> Talk[None]:
         """Draw new masks with whoever is there, under the strictest of their thresholds."""
@@ -102,7 +107,7 @@ class Session:
             privacy=self.own_limits,
             rank=record.rank,
             exposures=record.entries.exposures,
-            unopened=self._locked.label if self._locked else b"",
+            unopened=[*self._locked],
         )
         told = yield from self.tell("the roll call", hello)
         self.roster = [*told]
@@ -119,28 +124,31 @@ class Session:
         self.require(self.present)
 
     def _mend(self, hellos: Mapping[int, Hello]) -> Talk[None]:
-        """Catch up with the furthest member, and open a sum that somebody may yet open alone."""
-        labels = [one.unopened for one in hellos.values() if one.unopened]
+        """Catch up with the furthest member, and open the sums that somebody may yet open alone."""
+        holders = {label: member for member, one in hellos.items() for label in one.unopened}
         leader = max(hellos, key=lambda member: hellos[member].rank)
         behind = [member for member in hellos if hellos[member].rank != hellos[leader].rank]
-        if not (labels or behind):
+        if not (holders or behind):
             return
-        label, locks = self._locks
-        holders = {one.unopened: member for member, one in hellos.items()}
         own = Mending(
             record=self.record.entries if behind and leader == self.member else None,
-            locked=self._locked if self.member in holders.values() else None,
-            locks={f"{label.hex()} {m}": seed for m, seed in locks.items() if label in labels},
+            locked=[one for one in self._locked.values() if holders.get(one.label) == self.member],
+            locks={
+                f"{label.hex()} {owner}": seed
+                for label, locks in self._locks.values()
+                for owner, seed in locks.items()
+                if label in holders
+            },
         )
         told = yield from self.tell("catching up", own)
         if self.member in behind and (entries := told[leader].record):
             self.record.adopt(entries)
         known = {name: seed for one in told.values() for name, seed in one.locks.items()}
-        for locked in (one.locked for one in told.values() if one.locked):
+        for locked in (locked for one in told.values() for locked in one.locked):
             seeds = [known.get(f"{locked.label.hex()} {member}", b"") for member in locked.members]
             if all(seeds) and locked.topic not in self.record:
                 self._keep(locked, _opened(locked, seeds))
-        self._locked = None
+        self._locked = {}
 
     def require(self, agents: Collection[int]) -> None:
         if len(agents) >= (least := self.limits.min_sites):
@@ -158,9 +166,9 @@ class Session:
         self._count += 1
         return hashlib.sha256(self._roll + msgpack.packb([self._count, topic])).digest()
 
-    def tell(self, topic: str, own: S) -> Talk[dict[int, S]]:
+    def tell(self, topic: str, own: S, kind: type[bytes] = bytes) -> Talk[dict[int, S]]:
         """What each member says, in the clear."""
-        told = yield topic, {self.member: msgpack.packb(own.model_dump())}
+        told = yield topic, {self.member: kind(msgpack.packb(own.model_dump()))}
         return {member: self._read(type(own), member, told[member]) for member in sorted(told)}
 
     def _read(self, schema: type[S], member: int, text: bytes) -> S:
@@ -183,14 +191,21 @@ class Session:
         among: Collection[int],
         faulty: Collection[int] = (),
         keep: bool = False,
-        exposure: Exposure | None = None,
+        exposures: Callable[[], Collection[Exposure]] = tuple,
     ) -> Talk[Answer]:
-        """No lock is given away before all shares are in, so a late share opens nothing."""
+        """No lock is given away before all shares are in, so a late share opens nothing.
+
+        The `exposures` are stored just before that, when a check beside the shares has ended.
+        """
+        if not self._count:  # those of earlier roll calls have had their mending
+            self._locks = {}
         label = self.label(topic)
-        self._locks = label, self.masks.locks(label)
-        data = ring.pack(self.masks.hide(digits, label))
+        known = self.masks.locks(label) if keep else {self.member: new_seed()}
+        if keep:  # only such a sum is mended
+            self._locks[topic if isinstance(topic, str) else 0] = label, known
+        data = ring.pack(self.masks.hide(digits, label, known[self.member]))
         own = Share(label=label, among=sorted(among), faulty=sorted(faulty), data=data)
-        shares = yield from self.tell(str(topic), own)
+        shares = yield from self.tell(str(topic), own, bytes if keep else Sealed)
         for member, share in shares.items():
             theirs = self.hosts(member, [*share.among, *share.faulty])
             if share.label != label or len(share.data) != len(data) or not theirs:
@@ -203,13 +218,19 @@ class Session:
         locked = Locked(
             label=label, topic=topic, members=self.roster, digits=len(digits), answer=answer
         )
-        self._locked = locked if keep else None
-        self.record.expose([exposure] if exposure else [])
-        locks = yield from self.tell(str(topic), Lock(seed=self._locks[1][self.member]))
-        answer, self._locked = _opened(locked, [lock.seed for lock in locks.values()]), None
         if keep:
-            self._keep(locked, answer)
+            self._locked[label] = locked
+        self.record.expose(exposures())
+        locks = yield from self.tell(str(topic), Lock(seed=known[self.member]))
+        answer = _opened(locked, [lock.seed for lock in locks.values()])
+        if keep:
+            self._keep(self._locked.pop(label), answer)
         return answer
+
+    def assume(self, t: int, digits: ring.Digits) -> None:
+        """Keep a round whose total every member knows, with no step."""
+        answer = Answer(among=self.present, data=ring.pack(digits))
+        self.record.keep(t, answer, whole=len(self.roster) == len(self._members))
 
     def _keep(self, locked: Locked, answer: Answer) -> None:
         self.record.keep(locked.topic, answer, whole=len(locked.members) == len(self._members))

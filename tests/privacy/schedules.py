@@ -23,10 +23,10 @@ def no_mask_twice():
     """Each pair's seed may be drawn once at either end, and a lock's once."""
     hide, expand, used, hiding = masks.Masks.hide, masks.expand, set(), []
 
-    def spied_hide(self, digits, label):
+    def spied_hide(self, *given):
         hiding.append(self._member)
         try:
-            return hide(self, digits, label)
+            return hide(self, *given)
         finally:
             hiding.pop()
 

@@ -39,8 +39,8 @@ def test_control_without_locks_a_late_share_shows_its_site():
 
     def knowing_the_locks(self, node, topic, text):
         hear(self, node, topic, text)
-        label, locks = node.session._locks
-        self.locks[label] |= {m: seed for m, seed in locks.items() if m == node.session.member}
+        for label, locks in node.session._locks.values():
+            self.locks[label][node.session.member] = locks[node.session.member]
 
     with patch.object(Eavesdropper, "hear", knowing_the_locks):
         fails("shows", ["late"])
@@ -50,7 +50,7 @@ def test_control_without_mending_a_death_between_the_two_steps_shows_its_site():
     mend = Session._mend
 
     def forgetting(self, hellos):
-        return mend(self, {member: one.changed(unopened=b"") for member, one in hellos.items()})
+        return mend(self, {member: one.changed(unopened=[]) for member, one in hellos.items()})
 
     with patch.object(Session, "_mend", forgetting):
         fails("shows", ["late"])

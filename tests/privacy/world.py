@@ -14,18 +14,18 @@ from p2p_agent.errors import TooFewSites
 from p2p_agent.files.toml import validate
 from p2p_agent.node.private.core import Conversation
 from p2p_agent.node.private.program import new_session
-from p2p_agent.privacy import ring
+from p2p_agent.privacy import ring, steps
 from p2p_agent.privacy.masks import expand
 from p2p_agent.privacy.record import Entries, Record
 from p2p_agent.problems.oracle import Block
 from p2p_agent.problems.private.cells import Cells
-from p2p_agent.problems.private.sums import MaskedSums
+from p2p_agent.problems.private.sums import MaskedSums, Shy
 from p2p_agent.protocol.lockstep import Lockstep
 from p2p_agent.protocol.neighbors import Neighbors
 from p2p_agent.settings.peers import Peers
 
 ROUNDS, SILENCE_S, MAX_SECONDS = 4, 1.0, 200
-KEPT, EXACT = ["first", "second"], ["third", "fourth"]
+KEPT, EXACT = ["first", "second", "beside", "astride"], ["third", "fourth"]
 
 
 def part(agent, topic):
@@ -48,12 +48,16 @@ class Eavesdropper:
 
     def hear(self, node, topic, text):
         said, session = msgpack.unpackb(text), node.session
+        if isinstance(said, list):
+            for one in zip(topic.split(steps.AND, len(said) - 1), said, strict=True):
+                self.hear(node, *one)
+            return
         if "faulty" in said and topic != "small counts":
             self.shares[said["label"]][session.member] = said["data"]
             self.asked[said["label"]] = topic, session.roster
-            node.last_label = said["label"]
+            node.labels[topic] = said["label"]
         if "seed" in said and topic != "small counts":
-            self.locks[node.last_label][session.member] = said["seed"]
+            self.locks[node.labels[topic]][session.member] = said["seed"]
         for name, seed in said.get("locks", {}).items():
             label, member = name.split()
             self.locks[bytes.fromhex(label)][int(member)] = seed
@@ -75,6 +79,7 @@ class Eavesdropper:
 class Node:
     def __init__(self, world, agents):
         self.world, self.agents, self.disk = world, agents, Entries()
+        self.labels = {}  # of its last share, by topic
         self.down, self.life, self.paused_until, self.result, self.tries = True, 0, 0.0, None, 0
 
     def program(self):
@@ -89,8 +94,15 @@ class Node:
         def parts(topic, among):
             return {agent: part(agent, topic) for agent in self.agents if agent in among}
 
-        for topic in KEPT:
-            check((yield from sums.kept(topic, 2, parts(topic, self.agents))), topic)
+        def kept(*topics):
+            for topic in topics:
+                check((yield from sums.kept(topic, 2, parts(topic, self.agents))), topic)
+
+        def a_step_later(talk):
+            yield from session.tell("nothing", Shy())
+            yield from talk
+
+        yield from sums.beside(kept(*KEPT[:2]), kept(KEPT[2]), a_step_later(kept(KEPT[3])))
         while (t := session.record.entries.rounds) < ROUNDS:
             yield from sums.mix(t, np.array([*parts(t, self.agents).values()]), self.agents)
             among = session.record.entries.mean.among
@@ -98,10 +110,14 @@ class Node:
 
         def finish():
             used = [agent for agent in sums.present if agent not in sums.barred]
-            yield from sums.admit(used)
-            for topic in EXACT:
-                total = yield from sums.total(2, parts(topic, used), about=topic)
-                assert check(total, topic) == used
+
+            def exact():
+                for topic in EXACT:
+                    total = yield from sums.total(2, parts(topic, used), about=topic)
+                    assert check(total, topic) == used
+
+            _, rest = yield from sums.ahead(sums.admit(used), exact())
+            yield from rest
             return used
 
         self.result = yield from sums.persisting(finish)

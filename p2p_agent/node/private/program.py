@@ -106,7 +106,8 @@ class Program:
         peers = self.peers
         problem = yield from peers.problem.agreed_privately(self._block, sums, peers.algorithm)
         engine = self._engine_for(peers.changed(problem=problem))
-        yield from self._compare(terms(peers.changed(problem=problem), engine))
+        if problem.learns:
+            yield from self._compare(terms(peers.changed(problem=problem), engine))
         yield from self._rounds(engine, sums)
         if not self.diverged:
             yield from engine.conclude(peers.rounds - 1, peers.names, sums)
@@ -133,7 +134,8 @@ class Program:
 
     def _rounds(self, engine: Engine, sums: MaskedSums) -> Talk[None]:
         record, rounds, values = self.session.record, self.peers.rounds, engine.neighborhood
-        if record.entries.rounds < rounds:
+        learns = self.peers.problem.learns
+        if learns and record.entries.rounds < rounds:
             self._log.note(
                 f"Sent under masks, as {engine.width:,} numbers in each round from"
                 f" {record.entries.rounds + 1:,} to {rounds:,} at most: its model after a step on"
@@ -155,7 +157,10 @@ class Program:
                 self.steps = t + 1
                 if self._watcher:
                     self._watcher.stepped(engine, self.steps)
-            yield from sums.mix(t, values.own, active(engine))
+            if learns:
+                yield from sums.mix(t, values.own, active(engine))
+            else:
+                sums.idle(t, values.own)
 
     def _score(self, engine: Engine, sums: MaskedSums) -> Talk[None]:
         """Of the sites that are in the model."""

@@ -15,6 +15,7 @@ from p2p_agent.problems.tables import TableKind
 
 class DescribeKind(TableKind):
     tamperable: ClassVar[bool] = False
+    learns: ClassVar[bool] = False
 
     kind: Literal["describe"]
     by: str | None = None

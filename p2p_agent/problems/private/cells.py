@@ -83,7 +83,9 @@ class Cells:
         return found
 
     def check(self, sums: MaskedSums, agents: Collection[int]) -> Asking[None]:
-        limits = sums.limits
+        limits, asked = sums.limits, (self, frozenset(agents))
+        if asked in sums.passed:
+            return
         match (yield from self.small(sums, agents)):
             case [(), *_]:
                 raise SmallCount(
@@ -95,3 +97,4 @@ class Cells:
                 raise SmallCount(too_few(term, limits.min_count))
             case [(first, second), *_]:
                 raise SmallCount(too_few(f"the table of {first} by {second}", limits.min_count))
+        sums.passed.add(asked)

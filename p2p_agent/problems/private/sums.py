@@ -7,7 +7,7 @@ asked again; *blurred* by secret weights on the rows; or *exact*, and then only 
 
 import hashlib
 from collections.abc import Callable, Collection, Mapping
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 import msgpack
 import numpy as np
@@ -16,7 +16,7 @@ from p2p_agent.arrays import Floats, Ints
 from p2p_agent.errors import Refusal, TooFewSites
 from p2p_agent.files.schema import Schema
 from p2p_agent.graphs.ids import name_agents
-from p2p_agent.privacy import ring
+from p2p_agent.privacy import ring, steps
 from p2p_agent.privacy.masks import noise
 from p2p_agent.privacy.record import Answer, Exposure, Topic
 from p2p_agent.privacy.session import Faults, Session
@@ -33,6 +33,8 @@ _CAME_LATE = (
     " show its part by difference."
 )
 _SEED_ROWS = 4096
+
+U = TypeVar("U")
 
 
 class Log(Protocol):
@@ -71,7 +73,10 @@ class MaskedSums(Sums):
         self.own_limits, self.record, self.log = session.own_limits, session.record, log
         self._session, self.least_rows = session, self.limits.min_count
         self.cells: Cells | None = None  # those that an exact total would show
-        self._exposure: Exposure | None = None
+        self._exposures: list[Exposure] = []
+        # Within a roll call, the same question on the same cells and sites has the same answer.
+        self.passed: set[tuple[Cells, frozenset[int]]] = set()
+        self._shy: dict[tuple[Cells | None, frozenset[int]], list[int]] = {}
 
     def called(self, agents: Collection[int]) -> str:
         return name_agents(agents, self.names)
@@ -86,9 +91,17 @@ class MaskedSums(Sums):
             try:
                 return (yield from attempt())
             finally:
-                self._exposure = None
+                self._exposures = []
 
         return super().persisting(afresh)
+
+    def beside(self, *talks: Asking[Any]) -> Asking[list[Any]]:
+        return steps.beside(self._session, *talks)
+
+    def ahead(self, check: Asking[T], talk: Asking[U]) -> Asking[tuple[T, Asking[U]]]:
+        """A check's result, and the rest of what it guards, whose first shares went beside it."""
+        result, rest = yield from self.beside(check, steps.begun(talk))
+        return result, rest
 
     def total(
         self,
@@ -134,6 +147,11 @@ class MaskedSums(Sums):
         kind, rows = ring.for_iterates(values.itemsize), np.c_[values, np.ones(len(values))]
         yield from self._session.add(t, _digits(kind, rows), active, keep=True)
 
+    def idle(self, t: int, values: Floats) -> None:
+        """Add a round in which nothing is learned, so that all know its mean to be 0."""
+        kind, row = ring.for_iterates(values.itemsize), np.r_[np.zeros(values.shape[1]), 1]
+        self._session.assume(t, _digits(kind, row[None]))
+
     def mean(self, itemsize: int) -> Floats | None:
         """Of the values of the last round. It is NaN if one of them was too large."""
         if (answer := self.record.entries.mean) is None:
@@ -154,7 +172,8 @@ class MaskedSums(Sums):
         what = f"for {self.called(parts)}: {about}" if parts else "zeros, as no rows here are in it"
         self.log.note(f"Sent under masks, {size:,} number{'s' * (size != 1)}, {what}.")
         digits = _digits(kind, np.array([*parts.values()]).reshape(len(parts), size))
-        return (yield from self._session.add(topic, digits, parts, faulty, keep, self._exposure))
+        adding = self._session.add(topic, digits, parts, faulty, keep, lambda: self._exposures)
+        return (yield from adding)
 
     def gather(
         self, schema: type[S], own: Mapping[int, S], about: str = ""
@@ -193,9 +212,11 @@ class MaskedSums(Sums):
     def shy(self, agents: Collection[int], cells: "Cells | None" = None) -> Asking[list[int]]:
         """Those whose thresholds forbid totals that show their own part."""
         cells, about = cells or self.cells, "its thresholds forbid totals that show its own part"
-        hosted = [agent for agent in self._hosted if agent in agents]
-        own = {a: Shy() for a in hosted if not (cells and cells.allows(a, self.own_limits))}
-        return [*(yield from self.gather(Shy, own, about))]
+        if (asked := (cells, frozenset(agents))) not in self._shy:
+            hosted = [agent for agent in self._hosted if agent in agents]
+            own = {a: Shy() for a in hosted if not (cells and cells.allows(a, self.own_limits))}
+            self._shy[asked] = [*(yield from self.gather(Shy, own, about))]
+        return self._shy[asked]
 
     def newcomers(self, agents: Collection[int], shy: Collection[int]) -> list[int]:
         """Those that may not be in exact totals over these sites, after the earlier ones."""
@@ -217,17 +238,16 @@ class MaskedSums(Sums):
             raise Recount
         if cells is None and self.cells is not None:
             yield from self.cells.check(self, agents)
-        self._exposure = Exposure(among=sorted(agents), shy=shy)
-        self.log.note(f"The next sums are exact, over {self.called(agents)}.")
+        self._exposures = [Exposure(among=sorted(agents), shy=shy)]
+        self.log.note(f"The sums that are opened next are exact, over {self.called(agents)}.")
 
 
 def _digits(kind: ring.Ring, rows: Floats) -> ring.Digits:
-    """A last entry counts the nodes whose numbers do not fit. Their noise hides the others' sum."""
+    """A last entry is 0. A node whose numbers do not fit sends noise, which hides the others'."""
     try:
-        digits, overflows = kind.encode(rows), 0.0
+        return np.hstack([kind.encode(rows), np.zeros((kind.digits, 1), np.int64)])
     except OverflowError:
-        digits, overflows = noise((kind.digits, rows.shape[1])), 1.0
-    return np.hstack([digits, kind.encode(np.array([[overflows]]))])
+        return noise((kind.digits, rows.shape[1] + 1))
 
 
 def _read(kind: ring.Ring, answer: Answer, about: str) -> Floats:

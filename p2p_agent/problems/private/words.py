@@ -21,7 +21,7 @@ Word = tuple[int, str]
 MAX_WORD_BYTES = 240
 FEW_VALUES = 3  # numbers that take so few at every site count as levels
 _ENTRIES, _CHECK = 64, 8  # in a slot; bytes of them that tell a word from a sum of several
-_TABLES, _FIRST_SLOTS, _TRIES = 3, 16, 7
+_TABLES, _SLOTS = 3, (32, 128, 512, 2048, 8192, 32768, 65536)  # in each try
 _COUNTERS, _BUCKETS = 4, 512
 
 
@@ -53,8 +53,8 @@ def _places(data: bytes, tables: int, slots: int) -> tuple[Ints, Ints]:
 def union(sums: MaskedSums, own: Mapping[int, Collection[Word]], about: str) -> Asking[list[Word]]:
     """Each site adds its words to a few slots of an invertible Bloom table, which the sum keeps."""
     found = set[Word]()
-    for attempt in range(_TRIES):
-        slots, parts = _FIRST_SLOTS * 4**attempt, {}
+    for attempt, slots in enumerate(_SLOTS):
+        parts = {}
         for agent, words in own.items():
             table = np.zeros((_TABLES, slots, 1 + _ENTRIES))
             for data in map(_packed, {*words} - found):
@@ -62,7 +62,7 @@ def union(sums: MaskedSums, own: Mapping[int, Collection[Word]], about: str) -> 
             parts[agent] = table.ravel()
         topic = about + f", try {attempt + 1}" * bool(attempt)
         total = yield from sums.kept(topic, _TABLES * slots * (1 + _ENTRIES), parts, ring.WHOLE)
-        found.update(_peeled(table := total.reshape(_TABLES, slots, -1)))
+        found.update(_peeled(table := total.reshape(_TABLES, -1, 1 + _ENTRIES)))
         if not table.any():
             return sorted(found)
     raise Refusal(f"{about}: there are too many")
@@ -86,8 +86,19 @@ def columns(
     sums: MaskedSums, headers: Mapping[int, Sequence[str]]
 ) -> Asking[tuple[list[str], list[str]]]:
     """All sites' columns, in their usual order and in one spelling; and those that some lack."""
+    return (yield from placed(sums, headers, (yield from named(sums, headers))))
+
+
+def named(sums: MaskedSums, headers: Mapping[int, Sequence[str]]) -> Asking[list[str]]:
     own = {agent: [(0, name) for name in header] for agent, header in headers.items()}
-    spelt = {fold(name): name for _, name in (yield from union(sums, own, "its columns' names"))}
+    found = yield from union(sums, own, "its columns' names")
+    return [*{fold(name): name for _, name in found}.values()]
+
+
+def placed(
+    sums: MaskedSums, headers: Mapping[int, Sequence[str]], names: Sequence[str]
+) -> Asking[tuple[list[str], list[str]]]:
+    spelt = [*map(fold, names)]
     parts = {}
     for agent, header in headers.items():
         places = {fold(name): at for at, name in enumerate(header)}
@@ -95,7 +106,7 @@ def columns(
             [key in places for key in spelt], [places.get(k, 0) for k in spelt], 1.0
         ]
     total = yield from sums.kept("where its columns stand", 2 * len(spelt) + 1, parts, ring.WHOLE)
-    (holders, sum_of_places), names = total[:-1].reshape(2, -1), [*spelt.values()]
+    holders, sum_of_places = total[:-1].reshape(2, -1)
     order = np.argsort(sum_of_places / holders, kind="stable")
     return [names[at] for at in order], [names[at] for at in order if holders[at] < total[-1]]
 
@@ -130,8 +141,10 @@ def levels(
         about = "whether one of the further levels has too few rows"
         rare = yield from sums.small(flat, np.full(len(groups), least), groups, about, once=True)
     if passed := {*doubted} - {*rare}:
-        named = {agent: [word for word in rest[agent] if word[0] in passed] for agent in rest}
-        known += yield from union(sums, named, "the names of further levels that have enough rows")
+        further = {agent: [word for word in rest[agent] if word[0] in passed] for agent in rest}
+        known += yield from union(
+            sums, further, "the names of further levels that have enough rows"
+        )
     for agent, at in ((agent, at) for agent in rest for at in rare):
         if words := sorted(word for group, word in rest[agent] if group == at):
             evidence = f"of {terms[at]}, it has few rows with {', '.join(map(repr, words[:12]))}."

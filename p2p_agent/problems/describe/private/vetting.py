@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from p2p_agent.arrays import Floats
 from p2p_agent.data.rows import fold, in_order
 from p2p_agent.data.screening import moments, units
 from p2p_agent.errors import Refusal
@@ -16,6 +17,9 @@ from p2p_agent.problems.private.sums import MaskedSums, blur
 from p2p_agent.problems.standing import OFF_SCALE
 from p2p_agent.problems.sums import Asking
 
+_TRAITS = "whether each column is text, has few values, or looks like names or ids"
+_PLACED_TRAITS = "which columns are text, have few values, or look like names or ids"
+
 
 class Vetting:
     def __init__(self, sites: Mapping[int, Site], by: str | None, sums: MaskedSums) -> None:
@@ -23,21 +27,18 @@ class Vetting:
 
     def variables(self) -> Asking[list[Variable]]:
         sums, sites = self._sums, self._sites
-        names, lacking = yield from words.columns(sums, {a: s.header for a, s in sites.items()})
+        headers = {agent: site.header for agent, site in sites.items()}
+        names = yield from words.named(sums, headers)
+        placing, topic = words.placed(sums, headers, names), _TRAITS
+        if _PLACED_TRAITS in sums.record:  # an earlier release has asked, in the columns' order
+            (ordered, lacking), topic = (yield from placing), _PLACED_TRAITS
+            traits = yield from self._traits(topic, ordered)
+        else:
+            (ordered, lacking), traits = yield from sums.beside(placing, self._traits(topic, names))
         self.warnings += [f"some sites have no column {n!r}, so it counts as gaps" for n in lacking]
-        votes = {}
-        for agent, site in sites.items():
-            own = [site.column(name) for name in names]
-            sizes = [len(np.unique(c.values[~np.isnan(c.values)])) for c in own]
-            flags = [[fold(name) in site.naming for name in names], [bool(c.words) for c in own]]
-            flags += [[size > most for size in sizes] for most in (words.FEW_VALUES, MAX_LEVELS)]
-            votes[agent] = np.array(flags, float).ravel()
-            for name, why in site.naming.items():
-                sums.confide(agent, f"column {name!r} is withheld, as {why}.", "")
-        topic = "which columns are text, have few values, or look like names or ids"
-        total = yield from sums.kept(topic, 4 * len(names), votes, ring.VOTES)
         variables, discrete = [], []
-        for name, (naming, text, varied, many) in zip(names, total.reshape(4, -1).T, strict=True):
+        for name in ordered:
+            naming, text, varied, many = traits[name]
             groups = fold(name) == fold(self._by or "\0")
             if groups and (naming or many):
                 raise Refusal(f"column {name!r} has too many values to make groups of")
@@ -53,6 +54,19 @@ class Vetting:
             variable.levels = in_order(found.get(variable.name, ()))
         yield from self._merge([one for one in variables if one.name in rare])
         return variables
+
+    def _traits(self, topic: str, names: Sequence[str]) -> Asking[dict[str, Floats]]:
+        votes = {}
+        for agent, site in self._sites.items():
+            own = [site.column(name) for name in names]
+            sizes = [len(np.unique(c.values[~np.isnan(c.values)])) for c in own]
+            flags = [[fold(name) in site.naming for name in names], [bool(c.words) for c in own]]
+            flags += [[size > most for size in sizes] for most in (words.FEW_VALUES, MAX_LEVELS)]
+            votes[agent] = np.array(flags, float).ravel()
+            for name, why in site.naming.items():
+                self._sums.confide(agent, f"column {name!r} is withheld, as {why}.", "")
+        total = yield from self._sums.kept(topic, 4 * len(names), votes, ring.VOTES)
+        return dict(zip(names, total.reshape(4, -1).T, strict=True))
 
     def _merge(self, variables: Sequence[Variable]) -> Asking[None]:
         """Rare levels go together, with the smallest of the others so that they are enough."""
@@ -79,7 +93,18 @@ class Vetting:
                 " merge levels in the files"
             )
 
-    def screen(self, names: Sequence[str]) -> Asking[None]:
+    def checked(
+        self, variables: Sequence[Variable], by: Variable | None, used: Sequence[int]
+    ) -> Asking[list[Variable]]:
+        """Those that can be released. The screening only warns, so nothing waits for it."""
+        at, screening = len(self.warnings), self._screen([v.name for v in variables if not v.text])
+        doubts, released = yield from self._sums.beside(
+            screening, self._released(variables, by, used)
+        )
+        self.warnings[at:at] = doubts
+        return [*released]
+
+    def _screen(self, names: Sequence[str]) -> Asking[list[str]]:
         sums, findings = self._sums, {}
         own = {
             agent: np.reshape([moments.of_column(site.column(n).values) for n in names], (-1, 6)).T
@@ -89,7 +114,7 @@ class Vetting:
             if names and (found := units.compare(table, scales.rows_of(table), names).get(0)):
                 findings[agent] = sums.confide(agent, f"{found.evidence}.", OFF_SCALE)
         told = yield from scales.owned_to(sums, findings)
-        self.warnings += [f"{sums.called([agent])}: {OFF_SCALE[:-1].lower()}" for agent in told]
+        return [f"{sums.called([agent])}: {OFF_SCALE[:-1].lower()}" for agent in told]
 
     def cells(self, variables: Sequence[Variable], by: Variable | None) -> Cells:
         """Those with no lines for the groups are not crossed with them."""
@@ -102,12 +127,12 @@ class Vetting:
             cells.count(agent, [np.hstack([np.zeros((len(site.rows), 0), bool), *marks])])
         return cells
 
-    def spread_out(
-        self, sites: Mapping[int, Site], variables: Sequence[Variable], by: Variable | None
+    def _spread_out(
+        self, variables: Sequence[Variable], by: Variable | None, used: Sequence[int]
     ) -> Asking[list[Variable]]:
         """A line that few sites have rows for would be a total over too few."""
         least, parts = self._sums.limits.min_sites, {}
-        for agent, site in sites.items():
+        for agent, site in ((a, site) for a, site in self._sites.items() if a in used):
             there = [~np.isnan(site.column(one.name).values) for one in variables]
             held = np.reshape(there, (len(variables), len(site.rows))) @ site.groups(by)
             parts[agent] = held.ravel().astype(np.int64)
@@ -129,12 +154,16 @@ class Vetting:
             kept += [one] * (not few[0])
         return kept
 
-    def released(
+    def _released(
         self, variables: Sequence[Variable], by: Variable | None, used: Sequence[int]
     ) -> Asking[list[Variable]]:
         least, withheld = self._sums.limits.min_count, set()
         by_name = {one.name: one for one in variables}
-        for terms in (yield from self.cells(variables, by).small(self._sums, used)):
+        check = self.cells(variables, by).small(self._sums, used)
+        left, check = yield from self._sums.ahead(self._spread_out(variables, by, used), check)
+        if not all(one.groups for one in variables):  # some of those cells may not be checked
+            check = self.cells(left, by).small(self._sums, used)
+        for terms in (yield from check):
             if not terms or (by and terms == (by.name,)):
                 raise Refusal(too_few(by.name if terms and by else "the table", least))
             if len(terms) == 1:
@@ -144,4 +173,4 @@ class Vetting:
                 by_name[terms[1]].groups = False
                 table = f"the table of {terms[1]} by {terms[0]}"
                 self.warnings.append(too_few(table, least, "only its overall lines are given"))
-        return [one for one in variables if one.name not in withheld]
+        return [one for one in left if one.name not in withheld]
