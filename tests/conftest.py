@@ -30,5 +30,7 @@ def spawn(tmp_path):
 
 def pytest_collection_modifyitems(items):
     for item in items:
-        if {"spawn", "cli", "browser"} & {*item.fixturenames} or "processes" in item.path.parts:
+        if {"spawn", "cli", "browser", "sites", "network"} & {
+            *item.fixturenames
+        } or "processes" in item.path.parts:
             item.add_marker("processes")

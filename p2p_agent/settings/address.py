@@ -4,6 +4,7 @@ import ipaddress
 import os
 import re
 import string
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, NamedTuple
 
@@ -41,6 +42,21 @@ def parse_address(address: str) -> Tcp | None:
             f"should be tcp://HOST:PORT, tcp://[IPV6]:PORT or ipc://PATH, not {address!r}"
         )
     return Tcp(match[1] or match[2], int(match[3]))
+
+
+class Proxy(NamedTuple):
+    place: Tcp
+    user: str
+    password: str
+
+
+def parse_proxy(text: str) -> Proxy:
+    """Its message quotes nothing, as the text may hold a password."""
+    login, _, place = re.sub("^socks5h?://", "", text).rpartition("@")
+    with suppress(ValueError):
+        if tcp := parse_address(f"tcp://{place}"):
+            return Proxy(tcp, *login.partition(":")[::2])
+    raise ValueError("should be a SOCKS5 proxy's HOST:PORT, or USER:PASSWORD@HOST:PORT")
 
 
 def is_local(address: str) -> bool:

@@ -99,8 +99,8 @@ class Home:
     @cached_property
     def identity(self) -> Identity:
         try:
-            return Identity(bytes.fromhex(json.loads(read_text(self.key_file, 4096))["seed"]))
-        except (ValueError, LookupError, TypeError):  # their messages could quote the secret
+            return Identity(bytes.fromhex(self.read(_Secret).seed))
+        except ValueError:  # its message could quote the secret
             raise InputError(f"{self.key_file}: it is damaged; restore it from a backup") from None
 
     def policy(self) -> Policy:

@@ -29,7 +29,10 @@ def first_policy(options: Mapping[str, Any], say: Callable[[str], object]) -> Po
     """It offers the table's columns, but for those that look like names or ids."""
     keys = {key: str(value) for key, value in options.items() if value is not None}
     problem = {"sheet": keys.pop("sheet")} if "sheet" in keys else {}
-    policy = validate(Policy, keys | {"problem": problem}, Path("the options"))
+    try:
+        policy = validate(Policy, keys | {"problem": problem}, Path("option"))
+    except InputError as error:
+        raise InputError(str(error).replace("option: ", "--", 1)) from None
     if policy.data is None:
         return policy
     from p2p_agent.site.offering import offer

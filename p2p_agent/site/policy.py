@@ -11,7 +11,7 @@ from p2p_agent.files.schema import Count, Schema, after
 from p2p_agent.files.toml import beside_file
 from p2p_agent.privacy.settings import Privacy
 from p2p_agent.quoting import suggest
-from p2p_agent.settings.address import parse_address
+from p2p_agent.settings.address import parse_address, parse_proxy
 from p2p_agent.site.membership.members import Listen
 from p2p_agent.user_code.references import CodeReference, source_file
 
@@ -33,14 +33,8 @@ def _bind(address: str, _folder: Path) -> str:
 
 
 def _proxy(proxy: str, _folder: Path) -> str:
-    place = proxy.removeprefix("socks5://").removeprefix("socks5h://")
-    try:
-        parse_address(f"tcp://{place}")
-    except ValueError:
-        raise ValueError(
-            "should be the HOST:PORT of a SOCKS5 proxy that needs no password"
-        ) from None
-    return place
+    parse_proxy(proxy)
+    return proxy
 
 
 def _askers(askers: object, _folder: Path) -> object:

@@ -156,11 +156,8 @@ class Outlet:
             push.set(zmq.CURVE_SERVERKEY, self._server_key.encode())
             push.set(zmq.CURVE_PUBLICKEY, self._key.public.encode())
             push.set(zmq.CURVE_SECRETKEY, self._key.secret.encode())
-        self._plug(push, endpoint)
-        return push
-
-    def _plug(self, push: Socket, endpoint: str) -> None:
         push.connect(endpoint)
+        return push
 
     def close(self, linger_s: float = 0) -> None:
         self._give_up(*self._attempts)

@@ -6,11 +6,13 @@ from contextlib import suppress
 
 import zmq
 
+from p2p_agent.settings.address import parse_address, parse_proxy
 from p2p_agent.transport.inlet import Inlet
 from p2p_agent.transport.keys import Key
 from p2p_agent.transport.meter import PERIOD_MS, Meter
 from p2p_agent.transport.outlet import Outlet
 from p2p_agent.transport.sockets import Arrival, Context, Socket, new_socket
+from p2p_agent.transport.socks import Tunnel
 
 MAX_MESSAGE_BYTES = 2**21
 MAX_STRANGERS, STRANGER_S = 256, 30.0
@@ -85,13 +87,15 @@ class Door(Inlet):
 
 
 class Dial(Outlet):
-    """To one listener. A SOCKS5 `proxy`, as HOST:PORT, also looks up the listener's name."""
+    """To one listener, straight or through a SOCKS5 proxy."""
 
     def __init__(
         self, context: Context, address: str, key: Key, server_key: str, proxy: str | None
     ) -> None:
-        super().__init__(context, f"tcp://{proxy}" if proxy else address, key, server_key, _SENT)
-        self.target, self._proxied = address, bool(proxy)
+        self.target, tcp = address, parse_address(address)
+        self._tunnel = Tunnel(parse_proxy(proxy), tcp) if proxy and tcp else None
+        first = self._tunnel.address if self._tunnel else address
+        super().__init__(context, first, key, server_key, _SENT)
 
     @property
     def watched(self) -> list[tuple[Socket, int]]:
@@ -118,7 +122,8 @@ class Dial(Outlet):
         dealer.set(zmq.RECONNECT_IVL_MAX, 1000)
         return dealer
 
-    def _plug(self, dealer: Socket, endpoint: str) -> None:
-        if self._proxied:
-            dealer.set(zmq.SOCKS_PROXY, endpoint.removeprefix("tcp://").encode())
-        dealer.connect(self.target if self._proxied else endpoint)
+    def hang_up(self, linger_s: float) -> None:
+        """For good."""
+        self.close(linger_s)
+        if self._tunnel:
+            self._tunnel.close()

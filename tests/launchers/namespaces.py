@@ -78,6 +78,9 @@ class Lab(ExitStack):
 
         wait_for(kill_all)
 
+    def ip(self, host, *words):
+        return sh("ip", "-n", f"{self._stem}-{host}", *words)
+
     def nft(self, host, rules):
         return sh("ip", "netns", "exec", f"{self._stem}-{host}", "nft", rules)
 

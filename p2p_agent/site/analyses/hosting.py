@@ -43,10 +43,8 @@ class Hosting:
             elif not policy.has_rows:
                 refusal = "it holds no data"
             if not refusal:
-                own, count = call.sites.index(home.identity.key), len(call.sites)
-                job = messages.Job(
-                    id=call.id, asker=name, request=call.request, agent=own, sites=count
-                )
+                own = call.sites.index(home.identity.key)
+                job = messages.Job(id=call.id, asker=name, request=call.request, agent=own)
                 self.worker = Worker(home, job)
         except (InputError, OSError) as error:
             self._note(f"Kept at this site: {error}.")

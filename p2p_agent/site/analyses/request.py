@@ -29,15 +29,16 @@ _PINNED_OF_SITES = ("rows", "sites", "flaws")
 _SOURCE = Path("the request")
 
 
-def vetted(request: str, policy: Policy, sites: int) -> RunSettings:
+def vetted(request: str, policy: Policy) -> RunSettings:
     """Any `InputError` but a `Refusal` is of the site's own files."""
     try:
         content, is_open = _content(request)
         content["problem"] = _with_listed_code(content["problem"], policy)
         settings = validate(RunSettings, content, _SOURCE)
         _check_problem(settings.problem, policy)
-        settings = settings.changed(privacy=_thresholds(settings.privacy, policy.privacy))
-        settings.check_use(sites)
+        privacy = _thresholds(settings.privacy, policy.privacy)
+        settings = settings.changed(privacy=privacy)
+        settings.check_use(privacy.min_sites)  # how many take part is known only later
     except InputError as error:
         raise Refusal(str(error).removeprefix(f"{_SOURCE}: ")) from None
     problem, own = content["problem"], dict(policy.problem)
@@ -106,8 +107,6 @@ def _check_problem(problem: Kind, policy: Policy) -> None:
     """Whatever keys a kind has, it must be left with no path, and no code but the listed."""
     if problem.paths or problem.start or {*problem.code.values()} - {*policy.modules}:
         raise Refusal("the request names a path or code")
-    if why := problem.unmaskable():
-        raise Refusal(why)
     if policy.columns is None:
         return
     offered = {fold(name): name for name in policy.columns}

@@ -39,7 +39,7 @@ def work(folder: Path, name: str, signals: Signals) -> int:
     site_log = SiteLog(home.log_file, partial(log, "this site"), f"[{job.id}] ")
     try:
         with quick_imports():
-            settings = vetted(job.request, home.policy(), job.sites)
+            settings = vetted(job.request, home.policy())
     except InputError as error:
         if not isinstance(error, Refusal):
             site_log.note(f"Kept at this site: {error}.")

@@ -12,6 +12,7 @@ from p2p_agent.transport.two_way import Dial, Door
 
 SILENCE_S = 5.0  # then a link is down. It is half of what a node waits for another
 _TURN_MESSAGES = 64
+_LINGER_S = 0.3
 
 
 class Lines:
@@ -26,7 +27,7 @@ class Lines:
     def connect(self, listeners: Mapping[str, str], members: frozenset[str]) -> None:
         """Dial these addresses, and no others."""
         for key in [key for key, dial in self._dials.items() if listeners.get(key) != dial.target]:
-            self._dials.pop(key).close()
+            self._dials.pop(key).hang_up(_LINGER_S)
         for key in listeners.keys() - self._dials.keys():
             self._dials[key] = Dial(self._context, listeners[key], self._key, key, self._proxy)
         self._answered_at = {key: self._answered_at.get(key, -math.inf) for key in self._dials}
@@ -66,8 +67,8 @@ class Lines:
     def close(self) -> None:
         """What is queued gets a moment."""
         for dial in self._dials.values():
-            dial.close(linger_s=0.3)
+            dial.hang_up(_LINGER_S)
         if self.door:
-            self.door.socket.set(zmq.LINGER, 300)
+            self.door.socket.set(zmq.LINGER, round(1000 * _LINGER_S))
             self.door.close()
         self._context.term()

@@ -159,7 +159,6 @@ class Job(Schema):
     asker: str
     request: Request
     agent: int
-    sites: int
 
 
 class Verdict(Schema):

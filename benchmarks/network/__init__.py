@@ -1,0 +1,1 @@
+"""A standing network on one machine, over links that are slow or cut."""
