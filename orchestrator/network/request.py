@@ -15,7 +15,7 @@ from p2p_agent.settings.run import RunSettings
 from p2p_agent.site.analyses.request import SITE_KEYS, open_family
 from p2p_agent.site.home import Home
 from p2p_agent.site.links.messages import MAX_REQUEST
-from p2p_agent.site.policy import short_reference
+from p2p_agent.user_code.references import short_reference
 
 
 class Question:

@@ -47,6 +47,10 @@ class Model(Schema):
         """The same, reading this sheet of a workbook."""
         raise InputError(f"--sheet: a {self.kind} model reads a workbook of one sheet")
 
+    def as_sent(self) -> Self:
+        """For others, with no path of this machine."""
+        return self
+
     def reported(self) -> dict[str, Any]:
         """The keys that `summary.json` gains."""
         return {} if self.sites is None else {"sites": [site.model_dump() for site in self.sites]}

@@ -153,9 +153,9 @@ def serve_(folder: Path) -> None:
 @_home
 def members_(folder: Path) -> None:
     """List the members, and say who is up."""
-    lines, remarks = presence.in_words(Home.open(folder))
-    click.echo("\n".join(map(printable, lines)))
-    for remark in remarks:
+    found = presence.presence(home := Home.open(folder))
+    click.echo("\n".join(map(printable, presence.listed(home, found))))
+    for remark in presence.remarks(home, found):
         _say(remark)
 
 

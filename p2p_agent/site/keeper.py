@@ -63,7 +63,7 @@ class Keeper:
             if member.admin and not (earlier and earlier.admin):
                 self._log.note(f"{member.name} is an admin now.")
             if member.listen and member.listen != (earlier and earlier.listen):
-                self._log.note(f"{member.name} listens at {member.listen}.")
+                self._log.seldom(f"{member.name} listens at {member.listen}.")
 
     def on_join(self, joiner: str, join: Join) -> None:
         self.look()

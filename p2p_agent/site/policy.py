@@ -1,6 +1,6 @@
 """`site.toml`: what a site's owner allows."""
 
-from collections.abc import Mapping
+import json
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -13,7 +13,7 @@ from p2p_agent.privacy.settings import Privacy
 from p2p_agent.quoting import suggest
 from p2p_agent.settings.address import parse_address, parse_proxy
 from p2p_agent.site.membership.members import Listen
-from p2p_agent.user_code.references import CodeReference, source_file
+from p2p_agent.user_code.references import CodeReference
 
 FORMAT = 1
 OWN_KEYS = ("sheet", "delimiter", "decimal", "encoding", "missing_values", "device", "threads")
@@ -41,11 +41,6 @@ def _askers(askers: object, _folder: Path) -> object:
     if isinstance(askers, str) and askers != "all":
         raise ValueError('should be "all", or a list of members\' names')
     return askers
-
-
-def short_reference(reference: str) -> str:
-    """How a request names code: a file goes by its name, with no folder."""
-    return Path(reference).name if source_file(reference) else reference
 
 
 class Policy(Schema):
@@ -100,19 +95,15 @@ def commented(policy: Policy) -> str:
     """A new home's file."""
     values = policy.model_dump()
 
-    def line(key: str, values: Mapping[str, Any], example: object) -> str:
-        unset = values.get(key) is None
-        return (
-            "# " * unset
-            + tomli_w.dumps({key: example if unset else values[key]})
-            .replace("\n", "" if unset else "\n")
-            .rstrip()
-        )
+    def line(key: str, example: object) -> str:
+        if values[key] is None:
+            return f"# {key} = {json.dumps(example)}"
+        return tomli_w.dumps({key: values[key]}).rstrip()
 
     parts = [
         "# This site's policy. A change holds from the next request on. For listen, bind and\n"
         f"# proxy, start `p2p-site serve` again.\nformat = {FORMAT}",
-        *(f"# {why}\n{line(key, values, example)}" for key, (why, example) in _EXPLAINED.items()),
+        *(f"# {why}\n{line(key, example)}" for key, (why, example) in _EXPLAINED.items()),
         "# Sums are always masked, and the strictest site's thresholds hold for all.\n"
         + tomli_w.dumps({"privacy": values["privacy"]}).rstrip(),
         f"# This site's own: {', '.join(OWN_KEYS)}.\n"

@@ -1,6 +1,7 @@
 """`p2p-site members`: who is up, and for each listener with no link, which side to look at."""
 
 import time
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
@@ -27,40 +28,37 @@ def presence(home: Home) -> Presence | None:
     return None
 
 
-def in_words(home: Home) -> tuple[list[str], list[str]]:
-    """A line for each member, and remarks."""
-    found, own = presence(home), home.identity.key
-    members = home.members()
-    current, rows = [*members.current.values()], []
-    for member in current:
+def listed(home: Home, found: Presence | None) -> list[str]:
+    """A line for each member."""
+    members, lines = home.members().current.values(), []
+    width = max((len(member.name) for member in members), default=0)
+    for member in members:
         state = ("up" if member.key in found.up else "down") if found else "unknown"
-        traits = ["this site"] * (member.key == own) + ["admin"] * member.admin
+        traits = ["this site"] * (member.key == home.identity.key) + ["admin"] * member.admin
         traits += ["data" if member.data else "no data"]
         traits += [f"listens at {member.listen}" if member.listen else "dials out"]
-        rows.append((member.name, state, fingerprint(member.key), ", ".join(traits)))
-    width = max((len(row[0]) for row in rows), default=0)
-    lines = [f"{name:<{width}}  {state:<7}  {key}  {traits}" for name, state, key, traits in rows]
+        key = fingerprint(member.key)
+        lines.append(f"{member.name:<{width}}  {state:<7}  {key}  {', '.join(traits)}")
+    return lines
 
-    remarks = ["This site has left the network, or has been removed."] * (
-        own not in members.current
-    )
+
+def remarks(home: Home, found: Presence | None) -> Iterator[str]:
+    """They take some seconds if a listener does not answer."""
+    members, own = home.members().current, home.identity.key
+    if own not in members:
+        yield "This site has left the network, or has been removed."
     if found is None:
-        return lines, [
-            *remarks,
-            f"`p2p-site serve {home.folder}` is not running, so nobody is reached.",
-        ]
+        yield f"`p2p-site serve {home.folder}` is not running, so nobody is reached."
+        return
+    if len(members) > 1 and sum(member.admin for member in members.values()) == 1:
+        yield "There is one admin. With `p2p-site promote`, that right outlives its machine."
+    if found.linked and any(not m.listen and m.key not in found.up for m in members.values()):
+        yield "For a member that dials out and is missing, run this command at its site."
 
     def cause(member: Member) -> str:
         why = found.troubles.get(member.key) or diagnose(str(member.listen), home.policy().proxy)
         return f"No link to {member.listen}: {why}."
 
-    unlinked = [m for m in current if m.listen and m.key != own and m.key not in found.linked]
+    others = (member for member in members.values() if member.listen and member.key != own)
     with ThreadPoolExecutor(16) as pool:
-        remarks += pool.map(cause, unlinked)
-    if any(not m.listen and m.key not in found.up for m in current) and found.linked:
-        remarks.append("For a member that dials out and is missing, run this command at its site.")
-    if len(current) > 1 and sum(member.admin for member in current) == 1:
-        remarks.append(
-            "There is one admin. With `p2p-site promote`, that right outlives its machine."
-        )
-    return lines, remarks
+        yield from pool.map(cause, (one for one in others if one.key not in found.linked))

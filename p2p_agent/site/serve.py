@@ -45,7 +45,11 @@ def serve(home: Home) -> None:
             await_address(bind, _ADDRESS_S, lambda text: log.note(text.replace("--listen", "bind")))
         for number in stop_signals():
             signal.signal(number, lambda *_: stop.set())
-        lines = stack.enter_context(closing(Lines(home.identity.curve, bind, policy.proxy)))
+        key = home.identity.curve
+        try:
+            lines = stack.enter_context(closing(Lines(key, bind, policy.proxy)))
+        except InputError as error:  # the port may come free, so a supervisor should try again
+            raise RunError(str(error)) from None
         control = stack.enter_context(listening(home.socket))
         stack.callback(home.socket.unlink, missing_ok=True)
         Server(home, policy, lines, control, log).run(stop)

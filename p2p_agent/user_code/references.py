@@ -17,6 +17,11 @@ def source_file(reference: str) -> Path | None:
     return Path(place) if place.endswith(".py") else None
 
 
+def short_reference(reference: str) -> str:
+    """As other sites know it: a file goes by its name, with no folder."""
+    return Path(reference).name if source_file(reference) else reference
+
+
 def resolve_reference(reference: str, folder: Path) -> str:
     place, _, name = reference.rpartition(":")
     if not place or not name.isidentifier():

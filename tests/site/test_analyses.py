@@ -158,6 +158,7 @@ def test_a_killed_worker_costs_its_site_one_analysis(network):
     worker.kill()
     assert "Absent: h00" in asking.finish() and is_pooled_table(asking.out)
     assert used(ask(network, "h02", "describe").out) == ALL
+    assert "its worker was killed by signal 9" in network.log("h00")
 
 
 def test_only_so_many_results_are_kept(network):

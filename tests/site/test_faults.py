@@ -7,7 +7,7 @@ import pytest
 from tests.harness import events, wait_for, wait_for_round
 from tests.site.asking import FORMULA, FRAME, ask, is_pooled_table, start, used, workers
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.timeout(400)]
 ALL = {*FRAME.site}
 
 

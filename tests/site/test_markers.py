@@ -8,7 +8,7 @@ from tests.harness import ROOT, write_toml
 from tests.privacy.test_markers import LEVEL, NAME, PROBLEMS, STRAY, VALUE, markers_in, planted
 from tests.site.asking import ask
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.timeout(400)]
 
 
 def test_no_marker_reaches_a_listener_and_one_with_no_rows_reads_nothing(sites):

@@ -5,7 +5,7 @@ import random
 import pytest
 
 from p2p_agent.site.membership.identity import Identity
-from p2p_agent.site.membership.members import Members
+from p2p_agent.site.membership.members import Members, Signed
 
 PEOPLE = {name: Identity(name.encode() * 32) for name in "abcdefgh"}
 
@@ -41,6 +41,13 @@ def test_a_member_may_leave_and_signs_only_its_own_card():
     key = PEOPLE["c"].key
     assert not did(BASE, "a", "card", "c", data=True)[0].current[key].data
     assert did(BASE, "c", "card", "c", data=True)[0].current[key].data
+
+
+def test_a_member_cannot_fill_the_list_as_it_leaves():
+    leaving = BASE.signed(c := PEOPLE["c"], "remove", c.key)
+    for padding in (" " * 2000, '"keeps":[' + '"0",' * 2000 + '"0"],'):
+        text = leaving.text.replace("{", "{" + padding)
+        assert "no right" in BASE.merged([Signed(text=text, signature=c.sign(text))])[1]
 
 
 def test_the_right_outlives_the_founder():

@@ -49,7 +49,8 @@ class Bulletin:
             self._add(wire.Sample(self._run, own, t, time.time(), data, readings))
 
     def blank(self, t: int, blank: Model) -> None:
-        if len(text := blank.model_dump_json(exclude_none=True).encode()) <= wire.MAX_BLANK_BYTES:
+        text = blank.as_sent().model_dump_json(exclude_none=True).encode()
+        if len(text) <= wire.MAX_BLANK_BYTES:
             self._add(wire.Blank(self._run, wire.pack_ids(self._agents), t, text))
 
     def progress(

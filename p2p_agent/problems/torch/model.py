@@ -14,7 +14,12 @@ from p2p_agent.files.schema import Count, after
 from p2p_agent.files.toml import beside_file
 from p2p_agent.problems.model import FILE, Model
 from p2p_agent.problems.supervised.model import Supervised
-from p2p_agent.user_code.references import CodeReference, source_file, with_companions
+from p2p_agent.user_code.references import (
+    CodeReference,
+    short_reference,
+    source_file,
+    with_companions,
+)
 
 if TYPE_CHECKING:
     from p2p_agent.problems.supervised.new_rows import NewRows
@@ -45,6 +50,9 @@ class NeuralModel(Supervised):
         blank = self.changed()
         blank._flat = flat
         return blank
+
+    def as_sent(self) -> Self:
+        return self.changed(model=short_reference(self.model))
 
     def as_set(self, settings: "TorchKind", seed: int) -> Self:
         """A blank model that a node has sent. Which code runs here is not for it to say."""

@@ -141,8 +141,10 @@ class Asking:
             text += f" {in_words(names)}: {why}"
         for key, trouble in self._board.troubles.items():
             text += f" Of {self._board.members.called(key)}: {trouble}."
-        declined = any(site.state == "declined" for site in self._sites.values())
-        self._end(text + " See `p2p-site members`" * (not declined), of_input=declined)
+        answers = [site.answer for site in self._sites.values() if site.answer]
+        declined = [one.reason for one in answers if one.state == "declined"]
+        of_input = bool({*declined} - {messages.KEPT})
+        self._end(text + " See `p2p-site members`" * (not declined), of_input)
 
     def _end(self, why: str, of_input: bool = True) -> None:
         self.client.send(News(text=why, fatal=True, of_input=of_input))

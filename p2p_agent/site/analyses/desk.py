@@ -94,7 +94,7 @@ class Desk:
         for id_, hosting in [*self._hosted.items()]:
             if not hosting.over:
                 hosting.tick()
-            elif hosting.worker is None or hosting.worker.reap(now):
+            elif hosting.is_done():
                 del self._hosted[id_]
                 for name in prune(self._home, self._home.policy()) if hosting.worker else ():
                     self._log.note(f"Removed the result {name}, as the policy keeps no more.")

@@ -14,7 +14,6 @@ from p2p_agent.site.links.switchboard import Switchboard
 from p2p_agent.site.log import Log
 from p2p_agent.site.membership.identity import link_key
 
-KEPT = "a fault at the site; its owner has the cause"
 ASKER_SILENT_S = 600.0
 _AGAIN_S, _RESEND_S = 1.0, 2.0
 _PIECE_BYTES, _WINDOW_BYTES = 2**16, 2**20  # of reports
@@ -33,7 +32,7 @@ class Hosting:
         self._agents: dict[str, int] = {}  # of those who take part, once that is known
         self._verdict = Verdict()
         self.worker: Worker | None = None
-        self.over = False
+        self.over = ""  # why
         name = board.members.called(asker)
         self._note(f"Request from {name}: {call.request}")
         try:
@@ -48,7 +47,7 @@ class Hosting:
                 self.worker = Worker(home, job)
         except (InputError, OSError) as error:
             self._note(f"Kept at this site: {error}.")
-            refusal = KEPT
+            refusal = messages.KEPT
         if refusal:
             self._decline(refusal)
         else:
@@ -66,11 +65,23 @@ class Hosting:
         self._tell(state="declined", reason=reason[: messages.MAX_REASON])
 
     def end(self, why: str) -> None:
-        if self._answer.state not in ("declined", "ended") and not self.over:
-            self._note(f"Closed, {why}.")
-        self.over = True
+        self.over = self.over or why
         if self.worker:
             self.worker.stop(self._board.now)
+
+    def is_done(self) -> bool:
+        """After `end`. Once it is, the log says how it went."""
+        if self.worker is None:
+            return True
+        if not self.worker.reap(self._board.now):
+            return False
+        if self.worker.has_result:
+            self._note(f"The result is in {self.worker.folder}.")
+        elif self.worker.crash:
+            self._note(f"Kept at this site: its worker {self.worker.crash}.")
+        elif self._answer.state != "declined":
+            self._note(f"Closed with no result, {self.over}.")
+        return True
 
     # From the network.
 
@@ -129,8 +140,7 @@ class Hosting:
                     recipients = [key for key, agent in self._agents.items() if agent in agents]
                     self._board.send(recipients, Talk(id=self._call.id, data=data))
         if self.worker.channel.closed and self._answer.state in ("checking", "waiting", "ready"):
-            self._note(f"Kept at this site: its worker has ended; see {self.worker.output}.")
-            self._decline(KEPT)
+            self._decline(messages.KEPT)
         elif self.worker.channel.closed:
             self._report()
 

@@ -3,6 +3,7 @@
 import math
 import os
 import shutil
+import signal
 import socket
 import subprocess
 import sys
@@ -48,6 +49,19 @@ class Worker:
         with suppress(OSError), (self._scratch / REPORTS).open("rb") as file:
             return os.pread(file.fileno(), most, offset)
         return b""
+
+    @property
+    def has_result(self) -> bool:
+        return (self.folder / "summary.json").exists() and (self.folder / "model.json").exists()
+
+    @property
+    def crash(self) -> str:
+        """How it has ended, if not by `stop`, and with no word in the log."""
+        code = self._process.returncode or 0
+        if code < 0 and -code != signal.SIGTERM:
+            return f"was killed by signal {-code}" + ", as for lack of memory" * (code == -9)
+        concluded = (self.folder / "summary.json").exists()
+        return f"has failed; see {self.output}" * (code in (1, 2) and not concluded)
 
     def stop(self, now: float) -> None:
         if self._kill_at == math.inf:

@@ -19,11 +19,13 @@ from p2p_agent.quoting import in_words, listing, nearest
 from p2p_agent.settings.peers import Peers
 from p2p_agent.settings.run import RunSettings
 from p2p_agent.site.links.messages import Begun
-from p2p_agent.site.policy import OWN_KEYS, Policy, short_reference
+from p2p_agent.site.policy import OWN_KEYS, Policy
+from p2p_agent.user_code.references import short_reference
 
 SITE_KEYS = (*OWN_KEYS, "offered", "partition", "partition_column", "concentration")
 """Of `[problem]`: which rows a site has, and how its file is written."""
 STARTUP_S = 20.0  # every site has said that it is ready
+MIN_SILENCE_S = 3.0  # or a request could make sites drop out, and sums be asked again
 _PATH_KEYS = ("data", "test_data", "start")
 _PINNED_OF_SITES = ("rows", "sites", "flaws")
 _SOURCE = Path("the request")
@@ -149,6 +151,7 @@ def peers_of(settings: RunSettings, begun: Begun) -> Peers:
         | {"name": site.name, "absent": site.absent, "neighbors": [a for a in agents if a != agent]}
         for agent, site in enumerate(begun.sites)
     ]
-    network = settings.network.changed(startup_timeout_s=STARTUP_S)
+    silence_s = max(settings.network.silence_timeout_s, MIN_SILENCE_S)
+    network = settings.network.changed(startup_timeout_s=STARTUP_S, silence_timeout_s=silence_s)
     own = {"network": network, "run_id": begun.id, "peers": entries}
     return validate(Peers, dict(settings) | own, _SOURCE)

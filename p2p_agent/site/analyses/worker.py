@@ -21,13 +21,12 @@ def work(folder: Path, name: str, signals: Signals) -> int:
         from p2p_agent.node.private.store import Memory
         from p2p_agent.node.reporter import log
         from p2p_agent.protocol.neighbors import Neighbors
-        from p2p_agent.site.analyses.hosting import KEPT
         from p2p_agent.site.analyses.process import REPORTS
         from p2p_agent.site.analyses.request import peers_of, vetted
         from p2p_agent.site.analyses.wires import ServedWires
         from p2p_agent.site.home import Home
         from p2p_agent.site.links.channel import Channel
-        from p2p_agent.site.links.messages import MAX_REASON, Job, Verdict
+        from p2p_agent.site.links.messages import KEPT, MAX_REASON, Job, Verdict
 
     home, channel = Home(folder), Channel(socket.socket(fileno=os.dup(0)))
     told: Sequence[object] = ()
@@ -59,7 +58,6 @@ def work(folder: Path, name: str, signals: Signals) -> int:
     for site in begun.sites:
         site_log.note(f"Member: {site.name}. {site.absent or 'It is ready.'}")
     site_log.reports_to(f"{job.asker}, who has asked,")
-    site_log.note(f"The result is kept in {out}.")
     neighbors = Neighbors(peers, [job.agent], time.monotonic(), early=True)
     node = PrivateNode(neighbors, wires, wires, home.identity.curve, out, site_log, Memory())
     with np.errstate(all="ignore"):

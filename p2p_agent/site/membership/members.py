@@ -29,6 +29,7 @@ from p2p_agent.site.membership.identity import (
 
 MAX_MEMBERS, MAX_NAME, MAX_LIST_BYTES = 200, 60, 2**20
 _ROOM_TO_REMOVE = 2**19  # beyond that limit
+_CHANGE_BYTES, _KEPT_BYTES = 1000, 40
 
 
 def checked_name(name: str, _folder: Path | None = None) -> str:
@@ -72,6 +73,10 @@ class Signed(Schema):
     @cached_property
     def id(self) -> str:
         return hashlib.sha256(self.text.encode()).hexdigest()[:32]
+
+    @property
+    def size(self) -> int:
+        return len(self.text) + len(self.signature)
 
     @cached_property
     def change(self) -> Change:
@@ -142,19 +147,14 @@ class Members:
 
     def lacks_removals(self, changes: Iterable[Signed]) -> bool:
         """Whether that list still has a member that this one has removed."""
-        ids = {signed.id for signed in changes}
-        own = [(signed.id in ids, signed.change) for signed in self._changes.values()]
-        admitted = {one.member for there, one in own if there and one.kind == "admit"}
-        return bool(
-            admitted
-            & self._keeps.keys() - {c.member for there, c in own if there and c.kind == "remove"}
-        )
+        shared = [self._changes[one.id].change for one in changes if one.id in self._changes]
+        admitted, removed = ({c.member for c in shared if c.kind == k} for k in ("admit", "remove"))
+        return any(map(self.is_removed, admitted - removed))
 
     def merged(self, changes: Iterable[Signed]) -> tuple[Self, str]:
         """With those that are new and allowed, and why the first of the others is not."""
-        merged, fault = type(self)(self.network, self.changes), ""
-        known = {signed.id for signed in self.changes}
-        size = sum(len(signed.text) + len(signed.signature) for signed in self.changes)
+        merged, faults = type(self)(self.network, self.changes), []
+        known, size = {one.id for one in self.changes}, sum(one.size for one in self.changes)
         for signed in (one for one in changes if one.id not in known):
             try:
                 change = signed.change
@@ -162,19 +162,17 @@ class Members:
                 return self, "a change in it cannot be read"
             if change.network != self.network:
                 return self, "it is of another network"
-            if not is_signed(change.by, signed.text, signed.signature):
+            if not merged._allows(signed):  # an old list has the cards of the removed
+                who = merged._names.get(change.by, "a stranger")
+                faults += [f"{who} has no right to a change in it"] * (change.kind != "card")
+            elif not is_signed(change.by, signed.text, signed.signature):
                 return self, "a change in it is wrongly signed"
-            if change.kind == "card" and len(signed.text) < 1000:
-                merged._take(signed)
-            elif size + len(signed.text) > MAX_LIST_BYTES + _ROOM_TO_REMOVE * (
-                change.kind == "remove"
-            ):
-                fault = fault or f"it is over the limit of {MAX_LIST_BYTES:,} bytes"
-            elif change.kind != "card" and merged._take(signed):
-                size += len(signed.text) + len(signed.signature)
-            else:
-                fault = fault or f"{merged.called(change.by)} has no right to a change in it"
-        return merged, fault
+            elif size > MAX_LIST_BYTES + _ROOM_TO_REMOVE * (change.kind in ("remove", "card")):
+                faults.append(f"it is over the limit of {MAX_LIST_BYTES:,} bytes")
+            elif merged._take(signed):
+                known.add(signed.id)
+                size += signed.size
+        return merged, next(iter(faults), "")
 
     def signed(self, author: Identity, kind: str, member: str, **more: Any) -> Signed:
         card = self._cards.get(member) if kind == "card" else None
@@ -186,18 +184,25 @@ class Members:
         text = change.model_dump_json(exclude_defaults=True)
         return Signed(text=text, signature=author.sign(text))
 
+    def _allows(self, signed: Signed) -> bool:
+        change, by = signed.change, signed.change.by
+        if len(signed.text) > _CHANGE_BYTES + _KEPT_BYTES * len(change.keeps):
+            return False
+        own = by == change.member and by in self._names and not change.keeps
+        if change.kind == "card":
+            return own and by not in self._keeps
+        stands = by not in self._keeps or signed.id in self._keeps[by]
+        has_right = by in self._admins or (own and change.kind == "remove")
+        return stands and has_right and bool(link_key(change.member))
+
     def _take(self, signed: Signed) -> bool:
         change = signed.change
-        if change.kind == "card":
-            own = change.by == change.member and change.by in self._names.keys() - self._keeps
-            cards = [signed, self._cards.get(change.member, signed)]
-            if own:
-                self._cards[change.member] = max(cards, key=lambda one: (one.change.time, one.id))
-            return own
-        leaves = change.kind == "remove" and change.by == change.member and change.by in self._names
-        stands = change.by not in self._keeps or signed.id in self._keeps[change.by]
-        if not (stands and (leaves or change.by in self._admins) and link_key(change.member)):
+        if not self._allows(signed):
             return False
+        if change.kind == "card":
+            cards = [signed, self._cards.get(change.member, signed)]
+            self._cards[change.member] = max(cards, key=lambda one: (one.change.time, one.id))
+            return True
         if change.kind == "admit":
             self._names[change.member] = min(
                 change.name, self._names.get(change.member, change.name)
