@@ -6,13 +6,15 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import csr_array
 
 from p2p_agent.arrays import Bools, Floats, Ints
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array  # it takes as long to load as numpy and Arrow together
 
 NUMBER = r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 _TRUTHS = {"false": "0", "true": "1"}
@@ -39,7 +41,7 @@ class Column:
 @dataclass(frozen=True)
 class Rows:
     source: Path
-    values: NDArray[Any] | csr_array  # in a sparse matrix, column j is the LIBSVM index j
+    values: "NDArray[Any] | csr_array"  # in a sparse matrix, column j is the LIBSVM index j
     labels: Column
     kept: Ints  # the rows still in use
     columns: list[str] | None = None  # a table's names
@@ -51,7 +53,7 @@ class Rows:
 
     @property
     def sparse(self) -> bool:
-        return isinstance(self.values, csr_array)
+        return not isinstance(self.values, np.ndarray)
 
     def keep(self, wanted: Bools) -> Self:
         return replace(self, kept=self.kept[wanted])

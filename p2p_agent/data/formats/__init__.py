@@ -9,7 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from p2p_agent.data.formats import images, libsvm, npz
+from p2p_agent.data.formats import images
 from p2p_agent.data.formats.dialect import Dialect
 from p2p_agent.data.formats.unpack import unpack
 from p2p_agent.data.known import KNOWN, image_files, parquet_parts
@@ -105,6 +105,7 @@ def open_data(
 
     Unless `labelled`, an npz file needs no labels.
     """
+    from p2p_agent.data.formats import libsvm, npz  # `read_table` does without scipy
 
     def warn(what: str, *keys: str) -> None:
         idle = [key for key in keys if getattr(settings, key) is not None]

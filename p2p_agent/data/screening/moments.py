@@ -1,14 +1,16 @@
 """What a site's numbers come to, column by column."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import csr_array
 
 from p2p_agent.arrays import Floats
 from p2p_agent.data.rows import Rows
 from p2p_agent.data.settings import DataSettings, Task
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 SAMPLE_ROWS = 4096
 _BLOCK_CELLS = 2**19
@@ -44,10 +46,10 @@ def of_column(values: Floats) -> Floats:
     return _joined(_of_lines(values[None]), _of_lines(_logs(evenly[None])))[:, 0]
 
 
-def _of_columns(values: NDArray[Any] | csr_array, rows: Rows, gaps_are_zero: bool) -> Floats:
+def _of_columns(values: "NDArray[Any] | csr_array", rows: Rows, gaps_are_zero: bool) -> Floats:
     count, width = len(rows.kept), values.shape[1]
     evenly = np.linspace(0, count, min(count, SAMPLE_ROWS), endpoint=False).astype(np.int64)
-    if isinstance(values, csr_array):
+    if not isinstance(values, np.ndarray):
         cells = values[rows.kept]
         known = np.nan_to_num(cells.data) if gaps_are_zero else cells.data
         linear = _of_cells(known, cells.indices, width, count)

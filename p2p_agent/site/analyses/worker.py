@@ -1,5 +1,6 @@
 """The process that checks one request, and then is this site's node. `serve` starts it."""
 
+import gc
 import os
 import socket
 import sys
@@ -21,6 +22,7 @@ def work(folder: Path, name: str, signals: Signals) -> int:
         from p2p_agent.node.private.store import Memory
         from p2p_agent.node.reporter import log
         from p2p_agent.protocol.neighbors import Neighbors
+        from p2p_agent.settings.peers import Peers
         from p2p_agent.site.analyses.process import REPORTS
         from p2p_agent.site.analyses.request import peers_of, vetted
         from p2p_agent.site.analyses.wires import ServedWires
@@ -50,6 +52,7 @@ def work(folder: Path, name: str, signals: Signals) -> int:
     site_log.note(f"Asked by {job.asker}: {question}.")
     verdict = Verdict(question=question, settled=kind, min_sites=settings.privacy.min_sites)
     channel.send(verdict, wait=True)
+    Peers.model_rebuild()  # while the others answer
 
     wires, out = ServedWires(channel, home.scratch / name / REPORTS), home.results / name
     if (begun := wires.await_start()) is None:
@@ -61,7 +64,9 @@ def work(folder: Path, name: str, signals: Signals) -> int:
     neighbors = Neighbors(peers, [job.agent], time.monotonic(), early=True)
     node = PrivateNode(neighbors, wires, wires, home.identity.curve, out, site_log, Memory())
     with np.errstate(all="ignore"):
-        return node.run(signals.use)
+        code = node.run(signals.use)
+    gc.freeze()  # or Python would look through all its objects as it exits
+    return code
 
 
 if __name__ == "__main__":
