@@ -62,7 +62,7 @@ class Engine:
     def __init__(self, oracle: Oracle, settings: Descent) -> None:
         self._oracle, problem = oracle, oracle.problem
         self.problem, self.dimension, self.recipe = problem, problem.dimension, problem.recipe
-        (graph, agents, _), precision = problem.block, problem.settings.precision
+        (graph, agents, *_), precision = problem.block, problem.settings.precision
         self.agents, state = agents, State(len(agents), problem.width, precision)
         self.algorithm = Algorithm(settings, state, graph, problem.parts)
         self.width = self.dimension + len(self.algorithm.votes)

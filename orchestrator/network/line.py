@@ -28,7 +28,7 @@ class Line:
         self._channel, self._later = channel, deque[messages.Local]()
         self._streams: dict[int, msgpack.Unpacker] = {}
         self._keys: list[str] = []
-        self.ended: set[int] = set()  # the agents whose last reports have been taken
+        self.ended: dict[int, str] = {}  # once its last reports are taken; why, if it broke off
         channel.send(messages.Ask(request=request, wait_s=wait_s), wait=True)
 
     def _more(self, wait_s: float) -> bool:
@@ -70,12 +70,12 @@ class Line:
             self._streams[told.agent] = msgpack.Unpacker(
                 max_array_len=0, max_map_len=0, max_buffer_size=_MAX_REPORT_BYTES
             )
-        self.ended |= {told.agent} if told.last else set()
+        self.ended |= {told.agent: told.reason} if told.last else {}
         try:
             self._streams[told.agent].feed(told.data)
             return [report for report in self._streams[told.agent] if isinstance(report, bytes)]
         except (ValueError, msgpack.UnpackException):
-            self.ended.add(told.agent)
+            self.ended[told.agent] = "its reports cannot be read"
             return []
 
     def close(self) -> None:

@@ -39,8 +39,7 @@ class Question:
             say(
                 f"Not sent: {in_words(idle)}. The members are the sites, and each has its own file."
             )
-        if self.settings().problem.max_row_bytes:  # a large model travels to the asker only once
-            content.setdefault("sample_every", content["rounds"])
+        self.settings()  # a fault in the file need not travel
         named = {key: text for key, text in content["problem"].items() if isinstance(text, str)}
         short = {key: short_reference(named[key]) for key in named.keys() & CODE_KEYS}
         short |= {

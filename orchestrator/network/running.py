@@ -22,6 +22,7 @@ from p2p_agent.settings.peers import Peers
 from p2p_agent.site.analyses.hosting import ASKER_SILENT_S
 from p2p_agent.site.analyses.request import peers_of
 from p2p_agent.site.home import Home
+from p2p_agent.site.links.messages import KEPT
 
 _POLL_S = 0.03
 
@@ -59,17 +60,22 @@ def _collect(peers: Peers, folder: Path, line: Line, setting: Setting) -> None:
         setting.views(folder),
     ):
         roster, began = collector.reports.roster, time.monotonic()
+        for agent in peers.absent:
+            roster.of[agent].exited_at = began
         while not (interrupted.is_set() or line.failure or _is_over(roster, peers, began)):
             collector.poll(_POLL_S)
-            for agent in line.ended | peers.absent.keys():
-                roster.of[agent].exited_at = min(roster.of[agent].exited_at, time.monotonic())
+            for agent, why in line.ended.items():
+                if not (node := roster.of[agent]).ended and not node.death:
+                    node.exited_at = time.monotonic()
+                    node.death = f"{peers.names[agent]}: {why or KEPT}"
+                    collector.reports.journal.event("exited", node.round, [agent], node.death)
         verdict = "interrupted" if interrupted.is_set() else "failed" if line.failure else None
         failure = line.failure * (not _is_over(roster, peers, began))
         if verdict:
             line.close()
         collector.conclude(setting.started_at, verdict, failure)
     if failure:
-        raise RunError(f"{failure}. The other sites may yet finish, and keep the result")
+        raise RunError(f"{failure}. Start it, and ask again")
     if collector.reports.refusal and not any(node.has_result for node in roster.nodes):
         raise InputError(collector.reports.refusal)
 

@@ -47,7 +47,7 @@ class Forgery:
     """
 
     def __init__(self, attacks: Sequence[AnyAttack], block: Block, dimension: int) -> None:
-        graph, hosted, seed = self._block = block
+        graph, hosted, seed, _ = self._block = block
         self._dimension, self._row = dimension, {agent: row for row, agent in enumerate(hosted)}
         chosen = choose_victims(attacks, list(graph), seed)
         forging = {at: attack for at, attack in enumerate(attacks) if isinstance(attack, Forge)}

@@ -14,11 +14,15 @@ from p2p_agent.settings.run import RunSettings
 
 
 def make_engine(
-    settings: RunSettings, graph: Graph, agents: Sequence[int], apart: bool | None = None
+    settings: RunSettings,
+    graph: Graph,
+    agents: Sequence[int],
+    apart: bool | None = None,
+    secret_seed: int | None = None,
 ) -> Engine:
     """`apart` says of a node whether each agent of the network has a node of its own."""
     attacks, algorithm = settings.attacks, settings.algorithm
-    problem = settings.problem.build(Block(graph, agents, settings.seed))
+    problem = settings.problem.build(Block(graph, agents, settings.seed, secret_seed))
     oracle = Attacked(problem, attacks) if attacks else Oracle(problem)
     check_memory(settings, graph, [agents], problem.dimension)
     forgery = Forgery(attacks, problem.block, problem.dimension) if forges(attacks) else None

@@ -30,9 +30,12 @@ class Block(NamedTuple):
     graph: Graph
     agents: Sequence[int]
     seed: int
+    secret_seed: int | None = None  # with it, no other site can tell which rows are in a batch
 
     def streams(self, purpose: int = Purpose.ORACLE) -> dict[int, Stream]:
-        return {agent: Stream(self.seed, purpose, agent) for agent in self.agents}
+        return {
+            agent: Stream(self.secret_seed or self.seed, purpose, agent) for agent in self.agents
+        }
 
     def check_size(self, dimension: int) -> None:
         if len(self.agents) * dimension > MAX_BLOCK_ENTRIES:

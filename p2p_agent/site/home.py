@@ -41,8 +41,9 @@ class _List(Schema):
 class Approvals(Schema):
     format: Format = FORMAT
     members: list[MemberKey] = []
-    waiting: dict[str, str] = {}  # requests in words, by their codes
-    approved: list[str] = []  # codes, each good for one analysis
+    askers: dict[str, MemberKey] = {}  # whom the policy's names stand for
+    waiting: dict[str, str] = {}  # requests, by their digests
+    approved: list[str] = []  # digests
 
 
 _NAMES: dict[type[Schema], str] = {

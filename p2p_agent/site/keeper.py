@@ -52,12 +52,16 @@ class Keeper:
                 self.board.use(members)
                 self._tell(before, members)
         with suppress(InputError):
-            note_members(self._home, self._home.policy(), members.current)
+            note_members(self._home, self._home.policy(), members)
 
     def _tell(self, before: Members, after: Members) -> None:
         for key in before.current.keys() - after.current.keys():
             self._log.note(f"No longer a member: {before.called(key)}.")
         for key, member in after.current.items():
+            if before.is_removed(key):
+                self._log.note(
+                    f"{member.name} is back, as a removed admin's last changes are void."
+                )
             if (earlier := before.current.get(key)) is None:
                 self._log.note(f"New member: {member.name}, with the key {fingerprint(key)}.")
             if member.admin and not (earlier and earlier.admin):

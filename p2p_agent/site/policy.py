@@ -51,6 +51,7 @@ class Policy(Schema):
     askers: Annotated[Literal["all"] | str | list[str], after(_askers)] = "all"
     approve_members: bool = False
     approve_requests: bool = False
+    tuning: bool = False
     max_hours: Annotated[float, Field(gt=0, le=1e5)] = 24.0
     keep_results: Count = 1000
     keep_gigabytes: Annotated[float, Field(gt=0)] = 10.0
@@ -82,6 +83,7 @@ _EXPLAINED = {
     "askers": ('Who may ask: "all", or a list of names.', None),
     "approve_members": ("Work with a new member only after `p2p-site approve`.", None),
     "approve_requests": ("Hold each request until `p2p-site approve`.", None),
+    "tuning": ("Allow written schedules, small batches or few rounds. They can show rows.", None),
     "max_hours": ("An analysis is ended after so long.", None),
     "keep_results": ("The oldest results go when there are more than this,", None),
     "keep_gigabytes": ("or when they take more than this. The log stays whole.", None),

@@ -128,13 +128,27 @@ def test_a_request_waits_for_an_owner_who_approves_each(network):
     asked = ask(network, "h03", "describe", "--wait", 0)
     assert used(asked.out) == ALL - {"h02"} and "has yet to approve the request" in asked.output
     code, words = network.site("approve", "h02").split(maxsplit=1)
-    assert words.startswith("h03 asks for the counts")
+    assert words.startswith('h03 asks: {"name": "describe"')
+    assert "Asked by" not in network.log("h02").rpartition("Request from")[2], "no row is read"
     asking = start(network, "h03", "describe")
     wait_for(lambda: "Waiting up to 120 s for h02" in asking.output)
     network.site("approve", "h02", code)
     asking.finish()
     assert used(asking.out) == ALL
     assert "h02" not in used(ask(network, "h03", "describe", "--wait", 0).out), "for one use"
+
+    network.site("approve", "h02", code)
+    network.set_policy("h00", askers=[]), network.set_policy("h01", askers=[])
+    ask(network, "h03", "describe", code=2)
+    network.set_policy("h00", askers="all")
+    assert "h02" in used(ask(network, "h03", "describe").out), "only a start uses it up"
+
+
+def test_the_asker_hears_of_the_owners_time_limit(network):
+    for name in ALL:
+        network.set_policy(name, max_hours=0.003)
+    asked = ask(network, "h03", "fit", FORMULA, "--set", "rounds=1000000", code=None)
+    assert asked.returncode and "after 0.003 hours, its owner's limit" in asked.output
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])

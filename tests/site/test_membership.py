@@ -7,11 +7,12 @@ import socket
 import pytest
 
 from p2p_agent.errors import InputError
+from p2p_agent.site.home import Approvals
 from p2p_agent.site.links.messages import Hello, MemberList, TurnedAway
 from p2p_agent.site.membership.identity import Identity
 from p2p_agent.site.membership.invitations import Invitation
 from tests.harness import wait_for
-from tests.site.asking import FRAME, ask, used
+from tests.site.asking import FRAME, ask, standings, start, used
 from tests.site.outsider import dialing
 
 ROWS = {name: rows.drop(columns="site") for name, rows in FRAME.groupby("site")}
@@ -78,6 +79,35 @@ def test_members_come_and_go_with_no_restart_and_without_the_founder(sites):
     sites.serve("hub")
     sites.settle("hub", "relay", "h00", "h01", "h03")
     assert listed(sites, "hub") == listed(sites, "h00")
+
+
+def test_an_asker_with_an_old_list_still_calls_a_new_member(sites):
+    sites.add("hub", listens=True)
+    for name in ("h00", "h01", "h02"):
+        sites.add(name, ROWS[name], proxy=name == "h00")
+    sites.settle()
+    sites.proxies["h00"].cut = True
+    sites.add("h03", ROWS["h03"])
+    sites.settle("hub", "h01", "h02", "h03")
+    asking = start(sites, "h00", "describe")
+    wait_for(lambda: "Asked the network" in sites.log("h00"))
+    assert "h03" not in listed(sites, "h00")
+    sites.proxies["h00"].cut = False
+    asking.finish()
+    assert "h03" in standings(asking.out)
+
+
+def test_a_name_that_may_ask_stays_with_its_key(sites):
+    sites.add("hub", listens=True)
+    sites.site("join", "first", sites.invite("stat"))
+    sites.set_policy("hub", askers=["stat"])
+    wait_for(lambda: sites.home("hub").read(Approvals).askers)
+    assert "Nothing waits" in sites.site("approve", "hub")
+    sites.site("remove", "hub", "stat")
+    sites.site("join", "second", sites.invite("stat"))
+    assert "stat  a new member" in sites.site("approve", "hub")
+    sites.site("approve", "hub", "stat")
+    assert "Nothing waits" in sites.site("approve", "hub")
 
 
 def test_an_old_or_wrongly_signed_list_is_refused_and_logged(sites):

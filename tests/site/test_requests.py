@@ -7,7 +7,8 @@ import pytest
 from p2p_agent.errors import InputError, Refusal
 from p2p_agent.site.analyses.request import vetted
 from p2p_agent.site.policy import Policy
-from tests.site.asking import FRAME, send
+from tests.harness import final, write_toml
+from tests.site.asking import FRAME, ask, send
 
 STUDY = {"kind": "logistic", "formula": "died ~ age"}
 LINEAR = {"kind": "logistic", "label": "died"}
@@ -15,7 +16,7 @@ TORCH = {"kind": "torch", "label": "died", "model": "nets.py:small"}
 
 
 def request(problem, **top):
-    return {"rounds": 5, "problem": problem} | top
+    return {"rounds": 30, "problem": problem} | top
 
 
 def refused(study=STUDY, **changes):
@@ -51,6 +52,10 @@ MORE = {
     "no masks": (request({"kind": "quadratic", "dimension": 2}), "masks cover"),
     "forgers": (request(LINEAR, algorithm={"forgers": 1}), "masks hide"),
     "a collector": (request(STUDY, collector="tcp://127.0.0.1:1"), "unknown key"),
+    "one round": (request(LINEAR, rounds=1), "fewer than 30 rounds"),
+    "one row": (refused(LINEAR, batch=1), "a batch under 32"),
+    "one step": (request(STUDY, algorithm={"kind": "dsgd", "step": 3}), "of its own"),
+    "a probe": (request({"formula": "I(1 / (age - 82)) ~ bmi"}), "--family"),
     "no table": ([1], "cannot be read"),
 }
 
@@ -77,6 +82,28 @@ def test_control_the_same_requests_pass_without_that(problem, policy):
     assert [*settings.problem.code.values()] == policy.modules * (problem is TORCH)
 
 
+@pytest.mark.parametrize(
+    ("outcome", "kind"), [("I(age > 82)", "logistic"), ("log(82 - age)", "least-squares")]
+)
+def test_the_family_of_an_expression_tells_nothing_of_the_rows(outcome, kind, policy):
+    assert vetted(json.dumps(request({"formula": f"{outcome} ~ bmi"})), policy).problem.kind == kind
+
+
+def test_control_tuning_shows_a_row_though_its_seed_does_not_choose_which(network):
+    problem = {"kind": "least-squares", "label": "died", "batch": 1, "weighting": "equal"}
+    content = request(problem, rounds=1, algorithm={"kind": "dsgd", "step": 4.0})
+    write_toml(network.folder / "row.toml", content)
+    for name in network.names:
+        network.set_policy(name, columns=["died", "age", "bmi"])
+        rows = FRAME[FRAME.site == name]
+        rows.assign(died=int(name == "h01")).to_csv(network.folder / f"rows-of-{name}.csv")
+    assert "could show single rows" in ask(network, "h00", "run", "row.toml", code=2).output
+    for name in network.names:
+        network.set_policy(name, tuning=True)
+    shown = {tuple(final(ask(network, "h00", "run", "row.toml").out)[0].round(6)) for _ in range(3)}
+    assert len(shown) > 1 and shown <= {*zip(FRAME.age, FRAME.bmi, strict=True)}
+
+
 @pytest.mark.parametrize("privacy", [None, {}])
 def test_a_request_cannot_switch_the_masks_off(privacy, policy):
     strict = policy.changed(privacy=policy.privacy.changed(min_count=20))
@@ -86,11 +113,12 @@ def test_a_request_cannot_switch_the_masks_off(privacy, policy):
 def test_every_site_refuses_and_logs_them(network):
     for name in network.names:
         network.set_policy(name, columns=["died", "age"])
+    before = {name: len(network.log(name)) for name in network.names}
     for content, why in FORBIDDEN.values():
         with pytest.raises(InputError, match=f"h00, h01, h02, h03: It declined: .*({why})"):
             send(network, "h03", content)
     for name in network.names:
-        log = network.log(name)
+        log = network.log(name)[before[name] :]
         assert log.count("Refused the request") == len(FORBIDDEN) and "Sent" not in log
         assert "/etc/hostname" in log
     assert not [*network.folder.rglob("ran")]

@@ -47,7 +47,7 @@ class PrivateNode:
         self._log, self._store = site_log, store
         session = new_session(peers, agents, key, self._store.record)
         lockstep = Lockstep(node, terms, time.time() - time.monotonic())
-        self._program = Program(peers, agents, session, self._log, self)
+        self._program = Program(peers, agents, session, self._log, self, store.secret_seed)
         self._talk = Conversation(lockstep, self._program, time.monotonic)
         self._bulletin = Bulletin(peers, agents, line)
         self._reporter = Reporter(

@@ -65,9 +65,10 @@ class Program:
         session: Session,
         log: Log,
         watcher: Watcher | None = None,
+        secret_seed: int | None = None,
     ) -> None:
         self.peers, self.session, self._log, self._watcher = peers, session, log, watcher
-        self._block = Block({agent: [] for agent in peers.graph}, agents, peers.seed)
+        self._block = Block({agent: [] for agent in peers.graph}, agents, peers.seed, secret_seed)
         self.engine: Engine | None = None
         self.steps = 0
         self.diverged = False
@@ -119,7 +120,8 @@ class Program:
         if entries.rounds > agreed.rounds:
             raise Refusal(f"rounds is {agreed.rounds}, but the run is at round {entries.rounds}")
         if self.engine is None or not self._basis.items() <= entries.answers.items():
-            engine = make_engine(agreed, self._block.graph, self._block.agents)
+            block = self._block
+            engine = make_engine(agreed, block.graph, block.agents, secret_seed=block.secret_seed)
             self.steps = self._watcher.built(agreed, engine) if self._watcher else 0
             self.engine, self._basis = engine, entries.answers
         return self.engine

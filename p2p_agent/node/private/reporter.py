@@ -17,6 +17,7 @@ from p2p_agent.protocol.lockstep import Lockstep
 from p2p_agent.protocol.neighbors import Neighbors
 
 _PROGRESS_S, _LOG_S = 0.2, 5.0
+_OBSERVED_ROUNDS = 10
 
 
 class Reporter:
@@ -56,8 +57,9 @@ class Reporter:
     def mixed(self, engine: Engine) -> None:
         if (t := self.round) == self._peers.rounds:
             self._ended = self._ended or time.time()
-        if t >= self._next_sample:
+        if t >= self._next_sample or t % _OBSERVED_ROUNDS == 0:
             self.observe(engine)
+        if t >= self._next_sample:
             if t == self._next_sample < self._peers.rounds:
                 self._due.put(partial(self._bulletin.model, t, engine.x[0].copy()))
             self._next_sample = self._peers.next_sample(t)

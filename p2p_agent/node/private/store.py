@@ -1,5 +1,6 @@
 """What a private node keeps to go on from: the record of all, and checkpoints of its own."""
 
+import secrets
 import zlib
 from collections.abc import Collection, Mapping
 from contextlib import suppress
@@ -28,6 +29,7 @@ class Memory:
 
     def __init__(self) -> None:
         self.record = Record(Entries(), lambda *_: None)
+        self.secret_seed: int | None = secrets.randbits(128)  # no draw need ever come again
 
     def restore(self, peers: Peers, engine: Engine) -> int:
         return 0
@@ -52,7 +54,7 @@ class Store(Memory):
             self._checksum.unlink()  # an earlier start never came to know it
         self._checkpoints: Checkpoints | None = None
         self._saved = 0
-        self.record = Record(self._read(), self._write)
+        self.record, self.secret_seed = Record(self._read(), self._write), None
 
     def _read(self) -> Entries:
         if not self._whole.exists():

@@ -28,7 +28,7 @@ class OnRows(Problem):
     survey_rows = SURVEY_ROWS
 
     def _load(self) -> Dataset:
-        graph, agents, seed = self.block
+        graph, agents, seed, _ = self.block
         data = load(self.settings, self.settings.task, list(graph), agents, seed)
         self.fingerprint = data.fingerprint
         out = self.left_out = data.left_out

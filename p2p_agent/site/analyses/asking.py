@@ -38,13 +38,19 @@ class _Called:
 
 class Asking:
     def __init__(self, ask: messages.Ask, client: Channel, board: Switchboard) -> None:
-        self.id, self.client, self._board = secrets.token_hex(6), client, board
-        self._began, self._wait_s, self._sent_at = board.now, ask.wait_s, -math.inf
-        holders = (member for member in board.members.current.values() if member.data)
-        self._sites = {member.key: _Called(member, board.now) for member in holders}
-        self._call = Call(id=self.id, request=ask.request, sites=[*self._sites])
+        self._ask, self.client, self._board = ask, client, board
+        self._began, self._wait_s = board.now, ask.wait_s
         self._start: Start | None = None
         self.over = False
+        self._call_all()
+
+    def _holders(self) -> list[Member]:
+        return [member for member in self._board.members.current.values() if member.data]
+
+    def _call_all(self) -> None:
+        self.id, self._sent_at = secrets.token_hex(6), -math.inf
+        self._sites = {member.key: _Called(member, self._board.now) for member in self._holders()}
+        self._call = Call(id=self.id, request=self._ask.request, sites=[*self._sites])
 
     def tick(self) -> None:
         self._decide()
@@ -69,7 +75,9 @@ class Asking:
                 self.client.send(News(text=f"{wait} {name}: {answer.reason}."))
             site.answer = answer
             self._decide()
-        elif self._start and answer.state != "ready":
+        elif self._start and answer.state == "declined":
+            self._take_reports(key, site, answer.changed(offset=site.received))
+        elif self._start and answer.state in ("running", "ended"):
             self._take_reports(key, site, answer)
         return None
 
@@ -78,13 +86,14 @@ class Asking:
             site.answer, last = answer, answer.state != "running"
             site.received += len(answer.data)
             agent = self._call.sites.index(key)
-            self.client.send(messages.Reports(agent=agent, data=answer.data, last=last))
+            told = messages.Reports(agent=agent, data=answer.data, last=last, reason=answer.reason)
+            self.client.send(told)
         if site.state in ("declined", "ended"):
             self._board.send([key], End(id=self.id))
         elif answer.data:
             self._board.send([key], Receipt(id=self.id, offset=site.received))
 
-    def _absence(self, key: str, site: _Called) -> str | None:
+    def _absence(self, key: str, site: _Called, wait_s: float = math.inf) -> str | None:
         """Why it takes no part, "" if it does, or None if that is still open."""
         now, waited_s = self._board.now, self._board.now - self._began
         if key not in self._board.members.current:
@@ -95,16 +104,21 @@ class Asking:
             return "It is down, or cannot be reached." if waited_s > DOWN_S else None
         if now > site.heard_at + SILENT_S:
             return f"It has not answered for {SILENT_S:g} s."
-        if site.answer and site.state == "waiting" and waited_s > self._wait_s:
+        if site.answer and site.state == "waiting" and waited_s >= min(wait_s, self._wait_s):
             return f"It still waits: {site.answer.reason}."
-        if site.state == "checking" and waited_s > CHECKING_S:
-            return f"It was still reading its file after {CHECKING_S:g} s."
+        if site.state == "checking" and waited_s > self._wait_s + CHECKING_S:
+            return f"It was still reading its file after {waited_s:.0f} s."
         return "" if site.answer and site.answer.ticket else None
 
     def _decide(self) -> None:
         if self._start or self.over:
             return None
+        if any(member.key not in self._sites for member in self._holders()):  # our list was old
+            self._board.send(self._sites, End(id=self.id))
+            return self._call_all()
         absences = {key: self._absence(key, site) for key, site in self._sites.items()}
+        if sum(not why for why in absences.values()) < _LEAST_SITES:  # no approval would help
+            absences = {key: self._absence(key, site, 0) for key, site in self._sites.items()}
         if None in absences.values():
             return None
         absent = {key: why[: messages.MAX_REASON] for key, why in absences.items() if why}

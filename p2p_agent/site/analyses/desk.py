@@ -1,6 +1,6 @@
 """All the analyses that a site has asked for or takes part in, and their limits."""
 
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import Iterator
 
 from p2p_agent.site.analyses.asking import Asking
@@ -22,9 +22,9 @@ _REMEMBERED = 1000
 class Desk:
     def __init__(self, home: Home, board: Switchboard, log: Log) -> None:
         self._home, self._board, self._log = home, board, log
-        self._asked: dict[str, Asking] = {}
+        self._asked: list[Asking] = []
         self._hosted: dict[str, Hosting] = {}
-        self._past: deque[str] = deque(maxlen=_REMEMBERED)  # a copy of a call may come late
+        self._past: dict[str, str] = {}  # why each has ended. A copy of its call may come late
         self._calls, self._hour_ends = Counter[str](), 0.0
 
     @property
@@ -37,22 +37,23 @@ class Desk:
                 yield hosting.worker.channel, hosting
 
     def ask(self, ask: messages.Ask, client: Channel) -> None:
-        if sum(not one.over for one in self._asked.values()) >= MAX_ASKED:
+        if sum(not one.over for one in self._asked) >= MAX_ASKED:
             text = f"this site has {MAX_ASKED} analyses under way, which is the limit; let one end"
             return client.send(News(text=text, fatal=True))
         asking = Asking(ask, client, self._board)
-        self._asked[asking.id] = asking
+        self._asked.append(asking)
         self._log.note(f"[{asking.id}] Asked the network: {ask.request}")
         return asking.tick()
 
     def hang_up(self, client: Channel) -> None:
-        for asking in [one for one in self._asked.values() if one.client is client]:
-            self._asked.pop(asking.id).close()
+        for asking in [one for one in self._asked if one.client is client]:
+            self._asked.remove(asking)
+            asking.close()
 
     def on_letter(self, sender: str, letter: messages.Letter) -> None:
         match letter:
-            case Answer(id=id_) if id_ in self._asked:
-                self._asked[id_].on_answer(sender, letter)
+            case Answer(id=id_) if asking := next((a for a in self._asked if a.id == id_), None):
+                asking.on_answer(sender, letter)
             case Answer(id=id_):
                 self._board.send([sender], End(id=id_))
             case Call(id=id_) if id_ not in self._hosted:
@@ -61,6 +62,11 @@ class Desk:
                 pass
             case _ if letter.id in self._hosted:
                 self._hosted[letter.id].on_letter(sender, letter)
+            case messages.Receipt(id=id_):
+                reason = (
+                    f"it has left the analysis, {self._past.get(id_, 'as its serve was restarted')}"
+                )
+                self._board.send([sender], Answer(id=id_, state="declined", reason=reason))
 
     def _on_call(self, asker: str, call: Call) -> None:
         """One that names a member whom this site has yet to hear of will come again."""
@@ -82,26 +88,26 @@ class Desk:
                 ),
             )
         busy = f"it is busy with {MAX_HOSTED} analyses" * (len([*self.workers()]) >= MAX_HOSTED)
-        self._past.append(call.id)
         self._hosted[call.id] = Hosting(call, asker, self._home, self._board, self._log, busy)
         return None
 
     def tick(self) -> None:
         if (now := self._board.now) >= self._hour_ends:
             self._calls, self._hour_ends = Counter(), now + 3600
-        for asking in self._asked.values():
+        for asking in self._asked:
             asking.tick()
         for id_, hosting in [*self._hosted.items()]:
             if not hosting.over:
                 hosting.tick()
             elif hosting.is_done():
                 del self._hosted[id_]
+                self._past = dict([*self._past.items(), (id_, hosting.over)][-_REMEMBERED:])
                 for name in prune(self._home, self._home.policy()) if hosting.worker else ():
                     self._log.note(f"Removed the result {name}, as the policy keeps no more.")
 
     def close(self) -> None:
-        for asking in self._asked.values():
+        for asking in self._asked:
             asking.close()
         for hosting in self._hosted.values():
             hosting.end("as this site's serve is stopping")
-        self._asked = {}
+        self._asked = []

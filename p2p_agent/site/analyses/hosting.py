@@ -2,7 +2,6 @@
 
 import hashlib
 import secrets
-from contextlib import suppress
 
 from p2p_agent.errors import InputError
 from p2p_agent.site.analyses import approvals
@@ -13,6 +12,7 @@ from p2p_agent.site.links.messages import Answer, Call, Passed, Receipt, Start, 
 from p2p_agent.site.links.switchboard import Switchboard
 from p2p_agent.site.log import Log
 from p2p_agent.site.membership.identity import link_key
+from p2p_agent.site.policy import Policy
 
 ASKER_SILENT_S = 600.0
 _AGAIN_S, _RESEND_S = 1.0, 2.0
@@ -30,28 +30,39 @@ class Hosting:
         self._began = self._heard_at = self._answered_at = self._moved_at = board.now
         self._sent = self._received = 0  # bytes of reports
         self._agents: dict[str, int] = {}  # of those who take part, once that is known
-        self._verdict = Verdict()
+        self._digest = hashlib.sha256((asker + call.request).encode()).hexdigest()
+        self._policy = Policy()
         self.worker: Worker | None = None
         self.over = ""  # why
-        name = board.members.called(asker)
-        self._note(f"Request from {name}: {call.request}")
-        try:
-            self._policy = policy = home.policy()
-            if not policy.lets_ask(name):
-                refusal = f"its owner does not let {name} ask"
-            elif not policy.has_rows:
-                refusal = "it holds no data"
-            if not refusal:
-                own = call.sites.index(home.identity.key)
-                job = messages.Job(id=call.id, asker=name, request=call.request, agent=own)
-                self.worker = Worker(home, job)
-        except (InputError, OSError) as error:
-            self._note(f"Kept at this site: {error}.")
-            refusal = messages.KEPT
+        self._note(f"Request from {board.members.called(asker)}: {call.request}")
         if refusal:
             self._decline(refusal)
         else:
-            self._tell()
+            self._admit()
+
+    def _admit(self) -> None:
+        """No row is read until the owner allows it, as even a refusal can tell of the rows."""
+        home, call, called = self._home, self._call, self._board.members.called
+        name = called(self.asker)
+        try:
+            self._policy = policy = home.policy()
+            if not policy.lets_ask(name):
+                return self._decline(f"its owner does not let {name} ask")
+            involved = {key: called(key) for key in [self.asker, *call.sites]}
+            words = f"{name} asks: {call.request}"
+            if not (awaited := approvals.awaited(home, policy, involved, self._digest, words)):
+                own = call.sites.index(home.identity.key)
+                self.worker = Worker(
+                    home, messages.Job(id=call.id, asker=name, request=call.request, agent=own)
+                )
+                self._tell(state="checking", reason="")
+            elif awaited != self._answer.reason:
+                self._note(f"Held: {awaited}. See `p2p-site approve`.")
+                self._tell(state="waiting", reason=awaited[: messages.MAX_REASON])
+        except (InputError, OSError) as error:
+            self._note(f"Kept at this site: {error}.")
+            self._decline(messages.KEPT)
+        return None
 
     def _note(self, text: str) -> None:
         self._log.note(f"[{self._call.id}] {text}")
@@ -115,6 +126,9 @@ class Hosting:
     def _on_start(self, start: Start) -> None:
         if not self.worker or start.tickets.get(self._home.identity.key) != self._answer.ticket:
             return
+        if self._policy.approve_requests and not approvals.use(self._home, self._digest):
+            self._decline("its owner's approval has been used by another analysis")
+            return
         sites, called = [], self._board.members.called
         for agent, key in enumerate(self._call.sites):
             absent = None if key in start.tickets else start.absent.get(key) or "It is left out."
@@ -130,8 +144,8 @@ class Hosting:
         for message in () if self.over else self.worker.channel.receive():
             match message:
                 case Verdict(refusal=""):
-                    self._verdict = message
-                    self._seek_approval()
+                    terms = {"settled": message.settled, "min_sites": message.min_sites}
+                    self._tell(state="ready", ticket=secrets.token_hex(6), **terms)
                 case Verdict(refusal=refusal):
                     self._decline(refusal)
                 case Passed(agents=[]):
@@ -139,23 +153,10 @@ class Hosting:
                 case Passed(agents=agents, data=data):
                     recipients = [key for key, agent in self._agents.items() if agent in agents]
                     self._board.send(recipients, Talk(id=self._call.id, data=data))
-        if self.worker.channel.closed and self._answer.state in ("checking", "waiting", "ready"):
+        if self.worker.channel.closed and self._answer.state in ("checking", "ready"):
             self._decline(messages.KEPT)
         elif self.worker.channel.closed:
             self._report()
-
-    def _seek_approval(self) -> None:
-        verdict, members = self._verdict, self._board.members
-        code = hashlib.sha256((self.asker + self._call.request).encode()).hexdigest()[:12]
-        question = f"{members.called(self.asker)} asks for {verdict.question}"
-        involved = {key: members.called(key) for key in [self.asker, *self._call.sites]}
-        if awaited := approvals.awaited(self._home, self._policy, involved, code, question):
-            if awaited != self._answer.reason:
-                self._note(f"Held: {awaited}. See `p2p-site approve`.")
-                self._tell(state="waiting", reason=awaited[: messages.MAX_REASON])
-        else:
-            terms = {"settled": verdict.settled, "min_sites": verdict.min_sites}
-            self._tell(state="ready", reason="", ticket=secrets.token_hex(6), **terms)
 
     def _report(self) -> None:
         """The asker's receipts open a window. The answer `ended` comes after the last byte."""
@@ -178,12 +179,11 @@ class Hosting:
         elif now > self._heard_at + ASKER_SILENT_S:
             self.end(f"as its asker has been silent for {ASKER_SILENT_S:g} s")
         elif self.worker and now > self._began + 3600 * self._policy.max_hours:
-            self.end("after max_hours")
+            self.end(f"after {self._policy.max_hours:g} hours, its owner's limit")
         elif self._sent > self._received and now > self._moved_at + _RESEND_S:
             self._sent, self._answer = self._received, self._answer.changed(state="running")
             self._report()
         elif now >= self._answered_at + _AGAIN_S and not self.over:
             self._tell()
         if state == "waiting" and not self.over:
-            with suppress(InputError, OSError):
-                self._seek_approval()
+            self._admit()

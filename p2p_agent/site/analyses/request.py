@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from p2p_agent.algorithms.settings import ClipVrgSettings
 from p2p_agent.data.rows import fold
 from p2p_agent.errors import InputError, Refusal
 from p2p_agent.files.schema import Scope
@@ -26,6 +27,8 @@ SITE_KEYS = (*OWN_KEYS, "offered", "partition", "partition_column", "concentrati
 """Of `[problem]`: which rows a site has, and how its file is written."""
 STARTUP_S = 20.0  # every site has said that it is ready
 MIN_SILENCE_S = 3.0  # or a request could make sites drop out, and sums be asked again
+MIN_ROUNDS = 30
+_HARMLESS = {"quarantine", "sites"}  # of `[algorithm]`
 _PATH_KEYS = ("data", "test_data", "start")
 _PINNED_OF_SITES = ("rows", "sites", "flaws")
 _SOURCE = Path("the request")
@@ -41,10 +44,11 @@ def vetted(request: str, policy: Policy) -> RunSettings:
         privacy = _thresholds(settings.privacy, policy.privacy)
         settings = settings.changed(privacy=privacy)
         settings.check_use(privacy.min_sites)  # how many take part is known only later
+        _check_rounds(settings, policy)
     except InputError as error:
         raise Refusal(str(error).removeprefix(f"{_SOURCE}: ")) from None
     problem, own = content["problem"], dict(policy.problem)
-    if "dataset" in problem:  # a listed module brings the rows
+    if problem.get("dataset"):  # a listed module brings the rows
         own = {key: own[key] for key in own.keys() & settings.problem.keys_in(Scope.FREE)}
     elif policy.data is None:
         raise Refusal("it has no file of rows")
@@ -125,6 +129,25 @@ def _check_problem(problem: Kind, policy: Policy) -> None:
             raise Refusal(f"it does not offer the column {column!r:.80} ({hint}{'?' * bool(near)})")
 
 
+def _check_rounds(settings: RunSettings, policy: Policy) -> None:
+    """A model that has taken one step, or steps on a few rows, can be a patient's row."""
+    problem, algorithm = settings.problem, settings.algorithm
+    if policy.tuning or not problem.learns:
+        return
+    usual = type(problem).model_fields["batch"].default
+    causes = {
+        f"fewer than {MIN_ROUNDS} rounds": settings.rounds < MIN_ROUNDS,
+        f"a batch under {usual}": problem.model_dump()["batch"] < usual,
+        "an [algorithm] of its own": algorithm.model_dump(exclude=_HARMLESS)
+        != ClipVrgSettings().model_dump(exclude=_HARMLESS),
+    }
+    if found := [cause for cause, holds in causes.items() if holds]:
+        raise Refusal(
+            f"the request has {' and '.join(found)}, which could show single rows; that needs its"
+            " owner's tuning = true"
+        )
+
+
 def _thresholds(asked: Privacy | None, own: Privacy) -> Privacy:
     """A request may only raise them."""
     given = asked.model_dump(exclude_unset=True) if asked else {}
@@ -136,7 +159,7 @@ def _thresholds(asked: Privacy | None, own: Privacy) -> Privacy:
 
 def _with_family(study: Any) -> Any:
     try:
-        return study.changed(kind=study.likely_kind())
+        return study.changed(kind=study.evident_kind() or study.likely_kind())
     except InputError:  # its message would quote the least and the greatest value
         raise Refusal(
             "it cannot tell the family from its outcomes; name one with --family"
@@ -153,5 +176,6 @@ def peers_of(settings: RunSettings, begun: Begun) -> Peers:
     ]
     silence_s = max(settings.network.silence_timeout_s, MIN_SILENCE_S)
     network = settings.network.changed(startup_timeout_s=STARTUP_S, silence_timeout_s=silence_s)
-    own = {"network": network, "run_id": begun.id, "peers": entries}
+    last_only = settings.rounds  # an early model would tell the asker of a few rows
+    own = {"network": network, "run_id": begun.id, "peers": entries, "sample_every": last_only}
     return validate(Peers, dict(settings) | own, _SOURCE)

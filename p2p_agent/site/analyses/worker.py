@@ -50,7 +50,7 @@ def work(folder: Path, name: str, signals: Signals) -> int:
     assert settings.privacy is not None
     question, kind = settings.problem.question, settings.problem.model_dump()["kind"]
     site_log.note(f"Asked by {job.asker}: {question}.")
-    verdict = Verdict(question=question, settled=kind, min_sites=settings.privacy.min_sites)
+    verdict = Verdict(settled=kind, min_sites=settings.privacy.min_sites)
     channel.send(verdict, wait=True)
     Peers.model_rebuild()  # while the others answer
 

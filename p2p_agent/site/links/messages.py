@@ -150,6 +150,7 @@ class Reports(Schema):
     agent: int
     data: bytes
     last: bool
+    reason: str = ""  # if it has broken off
 
 
 # Between `serve` and a worker.
@@ -164,7 +165,6 @@ class Job(Schema):
 
 class Verdict(Schema):
     refusal: Reason = ""
-    question: str = ""
     settled: str = ""
     min_sites: int = 0
 

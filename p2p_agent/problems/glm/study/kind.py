@@ -94,6 +94,12 @@ class StudyKind(TableKind):
 
         return likely_kind(self)
 
+    def evident_kind(self) -> str:
+        """From the formula alone, or "" if its outcome is a column. It reads no row."""
+        from p2p_agent.problems.glm.study.columns.loading import evident_kind
+
+        return evident_kind(self)
+
     def build(self, block: Block) -> Problem:
         from p2p_agent.problems.glm.study.oracle import Study
 

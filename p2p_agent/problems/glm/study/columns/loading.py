@@ -1,5 +1,6 @@
 """From a study's files to the arrays that its oracles work on."""
 
+import ast
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -16,7 +17,7 @@ from p2p_agent.data.rows import fold_value
 from p2p_agent.errors import InputError
 from p2p_agent.files.schema import Schema
 from p2p_agent.graphs.ids import name_agents
-from p2p_agent.problems.glm.study.columns import agreement, formula
+from p2p_agent.problems.glm.study.columns import agreement, expressions, formula
 from p2p_agent.problems.glm.study.columns.coding import Agreement, Outline, Spread
 from p2p_agent.problems.glm.study.columns.design import Cases
 from p2p_agent.problems.glm.study.columns.own_rows import Columns, outline
@@ -37,6 +38,18 @@ def checked_formula(settings: "StudyKind") -> formula.Formula:
     if settings.site_effects and not (parsed.intercept or survival):
         raise InputError("site effects take the intercept's place, so the formula must keep it")
     return parsed
+
+
+def evident_kind(settings: "StudyKind") -> str:
+    """A comparison has two values, and a logarithm is measured. Other arithmetic is refused."""
+    if (parsed := formula.parse(settings.formula)).time or parsed.response.column:
+        return ""
+    match expressions.parse(parsed.outcome):
+        case ast.Call(ast.Name("I"), [ast.Compare() | ast.BoolOp()]):
+            return next(kind for kind, family in STUDIED.items() if family.binary)
+        case ast.Call(function) if "log" in (expressions.dotted(function) or ""):
+            return next(kind for kind, family in STUDIED.items() if family.free_variance)
+    raise InputError(f"{parsed.outcome} does not show its family")
 
 
 def likely_kind(settings: "StudyKind") -> str:
