@@ -22,7 +22,7 @@ class Line:
     refused = 0
 
     def __init__(self, home: Home, request: str, wait_s: float) -> None:
-        self._command = f"`p2p-site serve {home.folder}`"
+        self._command = f"`{home.command('serve')}`"
         if (channel := Channel.dial(home.socket, _SERVE_S)) is None:
             raise InputError(f"{self._command} is not running; start it, and ask again")
         self._channel, self._later = channel, deque[messages.Local]()

@@ -1,11 +1,13 @@
 """Ask the network, and collect the sites' reports into an ordinary run folder."""
 
+import json
 import time
-from collections.abc import Mapping
-from contextlib import closing
+from collections.abc import Iterator, Mapping
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
 
+from orchestrator.collector.journal import kept_warnings
 from orchestrator.collector.roster import Roster
 from orchestrator.collector.service import Collector
 from orchestrator.folder import Result, check_unused, load, new_folder
@@ -22,7 +24,7 @@ from p2p_agent.settings.peers import Peers
 from p2p_agent.site.analyses.hosting import ASKER_SILENT_S
 from p2p_agent.site.analyses.request import peers_of
 from p2p_agent.site.home import Home
-from p2p_agent.site.links.messages import KEPT
+from p2p_agent.site.links.messages import KEPT, SEE_LOG
 
 _POLL_S = 0.03
 
@@ -49,7 +51,20 @@ def ask(
                 setting.say(printable(f"Without {site.name}. {site.absent}"))
         with holding(folder := out or new_folder(peers.name)):
             _collect(peers, folder, line, setting)
+    for text in [
+        *(f"Warning: {text}." for text in kept_warnings(folder) if text.endswith(SEE_LOG)),
+        *_own_cause(home, begun.id),
+    ]:
+        setting.say(printable(text))
     return load(folder)
+
+
+def _own_cause(home: Home, analysis: str) -> Iterator[str]:
+    """Whoever asks is this site's owner, and may hear what the run folder is not told."""
+    for path in home.results.glob(f"*-{analysis}/summary.json"):
+        with suppress(OSError, ValueError, LookupError):
+            if (summary := json.loads(path.read_bytes()))["status"] == "failed":
+                yield f"This site has withdrawn: {summary['message']}."
 
 
 def _collect(peers: Peers, folder: Path, line: Line, setting: Setting) -> None:
@@ -68,7 +83,8 @@ def _collect(peers: Peers, folder: Path, line: Line, setting: Setting) -> None:
                 if not (node := roster.of[agent]).ended and not node.death:
                     node.exited_at = time.monotonic()
                     node.death = f"{peers.names[agent]}: {why or KEPT}"
-                    collector.reports.journal.event("exited", node.round, [agent], node.death)
+                    if why:
+                        collector.reports.journal.event("exited", node.round, [agent], node.death)
         verdict = "interrupted" if interrupted.is_set() else "failed" if line.failure else None
         failure = line.failure * (not _is_over(roster, peers, began))
         if verdict:

@@ -195,7 +195,7 @@ class Lockstep:
         self._takers[link] = self._members.keys() & wants
         with_us = beat.epoch == self.epoch and beat.label in (b"", self._label)
         link.ended = beat.ended or (self._ended and not (with_us and beat.step >= self.step - 1))
-        self._ending |= beat.ended and with_us
+        self._ending |= beat.ended and with_us and not self.has_left(link.remote)
         if beat.epoch == self.epoch:
             for member, offset in wants.items():
                 if offset >= 0:

@@ -46,9 +46,7 @@ def _site_options(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def _next_steps(home: Home) -> None:
-    _say(
-        f"The policy is in {home.policy_file}. Now leave this running: p2p-site serve {home.folder}"
-    )
+    _say(f"The policy is in {home.policy_file}. Now leave this running: {home.command('serve')}")
 
 
 def _as_admin(home: Home) -> Members:
@@ -72,7 +70,7 @@ def _announce(home: Home, members: Members, kind: str, member: Member, done: str
     found = presence.presence(home)
     spreads = "The members who are up know now, and the others will as they return."
     if not (found and found.linked):
-        spreads = f"Nobody else knows until `p2p-site serve {home.folder}` runs and has a link."
+        spreads = f"Nobody else knows until `{home.command('serve')}` runs and has a link."
     click.echo(printable(f"{done} {spreads}"))
 
 
@@ -210,10 +208,14 @@ def log(folder: Path, analysis: str | None) -> None:
     """Show what was asked of this site and what it sent, or that of one analysis."""
     path = Home.open(folder).log_file
     path.touch(0o600)
+    found = analysis is None
     with path.open(encoding="utf-8", errors="replace") as lines:
         for line in lines:
-            if analysis is None or line[27:].startswith(f"[{analysis}"):
+            if analysis is None or line.partition("  ")[2].startswith(f"[{analysis}"):
                 sys.stdout.write(printable(line.rstrip("\n")) + "\n")
+                found = True
+    if not found:
+        raise InputError(f"{path}: has no line on an analysis {analysis!r:.40}")
 
 
 def run() -> None:

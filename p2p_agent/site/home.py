@@ -3,6 +3,7 @@
 import fcntl
 import json
 import secrets
+import shlex
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cached_property
@@ -70,6 +71,10 @@ class Home:
                 cause = "make one with `p2p-site create` or `p2p-site join`"
             raise InputError(f"{folder}: not a site's home; {cause}")
         return home
+
+    def command(self, name: str) -> str:
+        """To paste into a shell."""
+        return f"p2p-site {name} {shlex.quote(str(self.folder))}"
 
     def make_key(self) -> None:
         """One that an earlier try has left is kept, as the inviter may have admitted it."""

@@ -41,7 +41,7 @@ def first_policy(options: Mapping[str, Any], say: Callable[[str], object]) -> Po
     if columns is not None:
         say(f"Offering the columns {listing(columns, 30)}.")
     if withheld:
-        say(f"Not offering what looks like names or ids: {in_words(withheld)}.")
+        say(f"Not offering what looks like names, ids or dates: {in_words(withheld)}.")
     return policy.changed(columns=columns)
 
 

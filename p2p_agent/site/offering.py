@@ -17,7 +17,9 @@ def offer(path: Path, own: Mapping[str, str]) -> tuple[list[str] | None, list[st
     settings = DataSettings.model_validate({"data": str(path), "partition": "files", **own})
     try:
         table = typed.read(path, None, [], settings)
-    except InputError:
+    except InputError as error:
+        if "Set sheet" in str(error):
+            raise InputError(str(error).replace("Set sheet to", "Give --sheet,")) from None
         if isinstance(formats.open_data(path, settings, training=False, labelled=False), tuple):
             return None, []
         raise

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
+from p2p_agent.errors import InputError
 from p2p_agent.site.home import Home
 from p2p_agent.site.links.channel import Channel
 from p2p_agent.site.links.messages import Presence, Query
@@ -47,8 +48,13 @@ def remarks(home: Home, found: Presence | None) -> Iterator[str]:
     members, own = home.members().current, home.identity.key
     if own not in members:
         yield "This site has left the network, or has been removed."
+    try:
+        proxy = home.policy().proxy
+    except InputError as error:
+        yield f"Every request is declined until this is mended: {error}"
+        return
     if found is None:
-        yield f"`p2p-site serve {home.folder}` is not running, so nobody is reached."
+        yield f"`{home.command('serve')}` is not running, so nobody is reached."
         return
     if len(members) > 1 and sum(member.admin for member in members.values()) == 1:
         yield "There is one admin. With `p2p-site promote`, that right outlives its machine."
@@ -56,7 +62,7 @@ def remarks(home: Home, found: Presence | None) -> Iterator[str]:
         yield "For a member that dials out and is missing, run this command at its site."
 
     def cause(member: Member) -> str:
-        why = found.troubles.get(member.key) or diagnose(str(member.listen), home.policy().proxy)
+        why = found.troubles.get(member.key) or diagnose(str(member.listen), proxy)
         return f"No link to {member.listen}: {why}."
 
     others = (member for member in members.values() if member.listen and member.key != own)

@@ -109,6 +109,22 @@ def test_the_result_says_who_declined_and_why_and_a_fault_stays_with_its_owner(n
     )
 
 
+def test_the_asker_hears_what_kind_of_doubt_a_file_raises_and_its_owner_where(network):
+    rows = pd.read_csv(path := network.folder / "rows-of-h01.csv").astype({"bmi": object})
+    rows.loc[5, "bmi"] = "unknown"
+    total = rows.select_dtypes("number").sum().to_frame().T
+    pd.concat([rows, total]).to_csv(path, index=False)
+    asked = ask(network, "h03", "describe")
+    assert "Warning: in the file of h01, a row looks like a total" in asked.output
+    assert "'bmi' is text with too many values, or numbers with a word among" in asked.output
+    assert "unknown" not in asked.output and "rows-of" not in asked.output
+    assert "row 162: holds the sums" in network.log("h01") and "'unknown'" in network.log("h01")
+    asked = ask(network, "h01", "fit", "died ~ bmi", *QUICK)
+    assert "This site has withdrawn" in asked.output and "'unknown' is not a number" in asked.output
+    assert standings(asked.out)["h01"]["evidence"].startswith("It withdrew")
+    assert not any(b"'unknown'" in file.read_bytes() for file in asked.out.iterdir())
+
+
 def test_a_site_that_wants_more_company_declines_and_the_rest_go_on(network):
     network.set_policy("h00", privacy={"min_sites": 5})
     asked = ask(network, "h03", "describe")

@@ -115,7 +115,7 @@ def test_every_site_refuses_and_logs_them(network):
         network.set_policy(name, columns=["died", "age"])
     before = {name: len(network.log(name)) for name in network.names}
     for content, why in FORBIDDEN.values():
-        with pytest.raises(InputError, match=f"h00, h01, h02, h03: It declined: .*({why})"):
+        with pytest.raises(InputError, match=f"every site declines: .*({why})"):
             send(network, "h03", content)
     for name in network.names:
         log = network.log(name)[before[name] :]

@@ -33,7 +33,8 @@ _ANSWERS = {"0", "1", "no", "yes", "n", "y", "false", "true"}
 
 def identifying(column: Column, rows: Ints) -> str:
     """Why the column looks like names or ids in one site's `rows`, or "". It quotes no cell."""
-    if (column.values[rows[:100]] % 1 > 0).any():  # a quick way out for most measurements
+    first = column.values[rows[:100]]
+    if (first[np.isfinite(first)] % 1 > 0).any():  # a quick way out for most measurements
         return ""
     rows = rows[np.isfinite(column.values[rows])]
     values, header = column.values[rows], words_of(column.name)

@@ -50,7 +50,8 @@ def near_twins(words: Words) -> Iterator[str]:
             where, twin = first.setdefault((column, bare), (site, word))
             if twin != word and column not in warned:
                 warned.add(column)
+                there = f" at {where}" * (where != site)
                 yield (
-                    f"column {column!r}: {twin!r} at {where} and {word!r} at {site} count as two "
+                    f"column {column!r}: {twin!r}{there} and {word!r} at {site} count as two "
                     "categories; if they are one, spell it one way"
                 )

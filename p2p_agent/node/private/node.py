@@ -67,6 +67,11 @@ class PrivateNode:
         self._reporter.catch_up()
         return self._conclude()
 
+    def warn(self, text: str) -> None:
+        """Tell the collector, in words that hold nothing of the rows."""
+        self._log.note(f"Sent in the clear, as a warning: {text}.")
+        self._bulletin.notice(0, Event("warning", self._node.agents, text))
+
     def met(self) -> None:
         self._store.enrol(self._node.agents)
 

@@ -90,6 +90,6 @@ def approve(home: Home, what: str) -> str:
             home.write(given.changed(members=members, askers=askers))
             return f"the member {member.name}, with the key {fingerprint(member.key)}"
     raise InputError(
-        f"{what!r:.80} is no member, and no request that waits; `p2p-site approve {home.folder}`"
+        f"{what!r:.80} is no member, and no request that waits; `{home.command('approve')}`"
         " lists those"
     )

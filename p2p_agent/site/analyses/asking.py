@@ -21,6 +21,7 @@ DOWN_S = 3.0  # for a site to come up, as its `serve` may have just been started
 SILENT_S = 30.0  # for one that is up to answer
 CHECKING_S = 600.0  # for it to read its file
 _LEAST_SITES = 3
+_DECLINED = "It declined: "
 
 
 @dataclass
@@ -99,7 +100,7 @@ class Asking:
         if key not in self._board.members.current:
             return "It has been removed from the network."
         if site.answer and site.state == "declined":
-            return f"It declined: {site.answer.reason}."
+            return f"{_DECLINED}{site.answer.reason}."
         if not site.answer and not self._board.is_up(key):
             return "It is down, or cannot be reached." if waited_s > DOWN_S else None
         if now > site.heard_at + SILENT_S:
@@ -153,6 +154,8 @@ class Asking:
         for why in Counter(absent.values()):
             names = [self._sites[key].member.name for key, own in absent.items() if own == why]
             text += f" {in_words(names)}: {why}"
+            if len(names) == len(self._sites) and why.startswith(_DECLINED):
+                text = f"every site declines: {why.removeprefix(_DECLINED)}"
         for key, trouble in self._board.troubles.items():
             text += f" Of {self._board.members.called(key)}: {trouble}."
         answers = [site.answer for site in self._sites.values() if site.answer]

@@ -57,7 +57,7 @@ class Hosting:
                 )
                 self._tell(state="checking", reason="")
             elif awaited != self._answer.reason:
-                self._note(f"Held: {awaited}. See `p2p-site approve`.")
+                self._note(f"Held: {awaited}. `{home.command('approve')}` lists what waits.")
                 self._tell(state="waiting", reason=awaited[: messages.MAX_REASON])
         except (InputError, OSError) as error:
             self._note(f"Kept at this site: {error}.")

@@ -71,7 +71,8 @@ def _content(request: str) -> tuple[dict[str, Any], bool]:
         raise Refusal("the request has attacks, which are for rehearsals on one machine")
     if paths := [f"problem.{key}" for key in _PATH_KEYS if key in problem]:
         raise Refusal(
-            f"the request names a path ({in_words(paths)}), and a site reads only its own file"
+            f"the request names a path ({in_words(paths)}); remove it, as each site reads"
+            " only its own file"
         )
     pinned = problem["pinned"] if isinstance(problem.get("pinned"), dict) else {}
     own = [key for key in SITE_KEYS if key in problem]
@@ -161,9 +162,8 @@ def _with_family(study: Any) -> Any:
     try:
         return study.changed(kind=study.evident_kind() or study.likely_kind())
     except InputError:  # its message would quote the least and the greatest value
-        raise Refusal(
-            "it cannot tell the family from its outcomes; name one with --family"
-        ) from None
+        families = ", ".join(Study.kinds_by_title)
+        raise Refusal(f"it cannot tell the family; give --family, one of {families}") from None
 
 
 def peers_of(settings: RunSettings, begun: Begun) -> Peers:

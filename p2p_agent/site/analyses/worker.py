@@ -17,6 +17,8 @@ def work(folder: Path, name: str, signals: Signals) -> int:
     with quick_imports():
         import numpy as np
 
+        from p2p_agent import input_warnings
+        from p2p_agent.data.sites.warning_kinds import kind_of
         from p2p_agent.node.private.log import SiteLog
         from p2p_agent.node.private.node import PrivateNode
         from p2p_agent.node.private.store import Memory
@@ -28,7 +30,7 @@ def work(folder: Path, name: str, signals: Signals) -> int:
         from p2p_agent.site.analyses.wires import ServedWires
         from p2p_agent.site.home import Home
         from p2p_agent.site.links.channel import Channel
-        from p2p_agent.site.links.messages import KEPT, MAX_REASON, Job, Verdict
+        from p2p_agent.site.links.messages import KEPT, MAX_REASON, SEE_LOG, Job, Verdict
 
     home, channel = Home(folder), Channel(socket.socket(fileno=os.dup(0)))
     told: Sequence[object] = ()
@@ -39,7 +41,7 @@ def work(folder: Path, name: str, signals: Signals) -> int:
         return 0
     site_log = SiteLog(home.log_file, partial(log, "this site"), f"[{job.id}] ")
     try:
-        with quick_imports():
+        with quick_imports(), input_warnings.held_back() as warnings:
             settings = vetted(job.request, home.policy())
     except InputError as error:
         if not isinstance(error, Refusal):
@@ -48,9 +50,10 @@ def work(folder: Path, name: str, signals: Signals) -> int:
         channel.send(Verdict(refusal=refusal), wait=True)
         return 0
     assert settings.privacy is not None
-    question, kind = settings.problem.question, settings.problem.model_dump()["kind"]
-    site_log.note(f"Asked by {job.asker}: {question}.")
-    verdict = Verdict(settled=kind, min_sites=settings.privacy.min_sites)
+    site_log.note(f"Asked by {job.asker}: {settings.problem.question}.")
+    verdict = Verdict(
+        settled=settings.problem.model_dump()["kind"], min_sites=settings.privacy.min_sites
+    )
     channel.send(verdict, wait=True)
     Peers.model_rebuild()  # while the others answer
 
@@ -63,6 +66,10 @@ def work(folder: Path, name: str, signals: Signals) -> int:
     site_log.reports_to(f"{job.asker}, who has asked,")
     neighbors = Neighbors(peers, [job.agent], time.monotonic(), early=True)
     node = PrivateNode(neighbors, wires, wires, home.identity.curve, out, site_log, Memory())
+    for text in warnings:
+        site_log.confide(f"{text}.")
+    for kind in dict.fromkeys(filter(None, map(kind_of, warnings))):
+        node.warn(f"in the file of {begun.sites[job.agent].name}, {kind}; {SEE_LOG}")
     with np.errstate(all="ignore"):
         code = node.run(signals.use)
     gc.freeze()  # or Python would look through all its objects as it exits
@@ -70,6 +77,6 @@ def work(folder: Path, name: str, signals: Signals) -> int:
 
 
 if __name__ == "__main__":
-    stopping = Signals()
+    (stopping := Signals()).use(lambda: os._exit(130))  # until it is a node, it has nothing to end
     prepare_environment()
     exit_after(lambda: work(Path(sys.argv[1]), sys.argv[2], stopping))

@@ -16,6 +16,7 @@ from p2p_agent.site.membership.members import Signed
 VERSION = 1
 MAX_REQUEST, MAX_REASON, MAX_SITES = 2**18, 1000, 1000
 KEPT = "a fault at the site; its owner has the cause"
+SEE_LOG = "its owner's log has the place"
 
 Id = Annotated[str, Field(pattern=r"^[0-9a-f]{12}$")]
 Reason = Annotated[str, Field(max_length=MAX_REASON)]

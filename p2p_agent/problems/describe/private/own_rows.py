@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from p2p_agent.arrays import Bools, Floats
+from p2p_agent.data.formats.typed import FEW, is_number
 from p2p_agent.data.rows import Column, fold
 from p2p_agent.data.screening.identifiers import identifying
 from p2p_agent.errors import InputError
@@ -33,6 +34,11 @@ class Site:
         columns = {fold(name): column for name, column in part.table.columns.items()}
         self.header = [*part.table.columns]
         self.naming = {n: why for n, c in columns.items() if (why := identifying(c, part.rows))}
+        self.strays = {  # a word among measurements would make levels of them all
+            fold(name): place
+            for name, place in part.table.strays.items()
+            if sum(map(is_number, columns[fold(name)].words or ())) > FEW
+        }
         echoes = [c.name for name, c in columns.items() if name in map(fold, c.words or ())]
         if echoes and 2 * len(echoes) >= len(columns) and all(c.words for c in columns.values()):
             raise InputError(

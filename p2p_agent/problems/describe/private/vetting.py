@@ -7,6 +7,7 @@ import numpy as np
 from p2p_agent.arrays import Floats
 from p2p_agent.data.rows import fold, in_order
 from p2p_agent.data.screening import moments, units
+from p2p_agent.data.sites.differences import near_twins
 from p2p_agent.errors import Refusal
 from p2p_agent.privacy import ring
 from p2p_agent.problems.describe.accounts import MAX_LEVELS
@@ -43,7 +44,8 @@ class Vetting:
             if groups and (naming or many):
                 raise Refusal(f"column {name!r} has too many values to make groups of")
             if naming or (text and many):
-                cause = "looks like names or ids" if naming else "is text with too many values"
+                cause = "is text with too many values, or numbers with a word among them,"
+                cause = "looks like names or ids" if naming else cause
                 self.warnings.append(f"column {name!r} {cause} at some site, so it is withheld")
             else:
                 variables.append(Variable(name, bool(text), groups))
@@ -52,6 +54,8 @@ class Vetting:
         found, rare = yield from words.levels(sums, discrete, counts)
         for variable in variables:
             variable.levels = in_order(found.get(variable.name, ()))
+        worded = {one.name: {*one.levels} for one in variables if one.text}
+        self.warnings += near_twins({"the sites": worded})
         yield from self._merge([one for one in variables if one.name in rare])
         return variables
 
@@ -61,7 +65,11 @@ class Vetting:
             own = [site.column(name) for name in names]
             sizes = [len(np.unique(c.values[~np.isnan(c.values)])) for c in own]
             flags = [[fold(name) in site.naming for name in names], [bool(c.words) for c in own]]
-            flags += [[size > most for size in sizes] for most in (words.FEW_VALUES, MAX_LEVELS)]
+            stray = [fold(name) in site.strays for name in names]
+            flags += [[size > words.FEW_VALUES for size in sizes]]
+            flags += [[size > MAX_LEVELS or odd for size, odd in zip(sizes, stray, strict=True)]]
+            for place in site.strays.values():
+                self._sums.confide(agent, f"{place}, so the column is withheld.", "")
             votes[agent] = np.array(flags, float).ravel()
             for name, why in site.naming.items():
                 self._sums.confide(agent, f"column {name!r} is withheld, as {why}.", "")

@@ -78,7 +78,8 @@ def too_many(formula: Formula, name: str, words: Sequence[str]) -> str:
     if name == OUTCOME:
         return (
             f"{formula.outcome} should have two values, and has {listing(words, 5)}; say which is"
-            f" the event, as in I({formula.outcome} == {words[-1]!r:.40}), or choose another family"
+            f" the event, as in I({formula.outcome} in [{words[-1]!r:.40}]), with each word for it"
+            " if the sites code it differently; or choose another family"
         )
     return f"{name} has {len(words):,} levels, over the limit of {MAX_DIMENSION} terms"
 

@@ -88,7 +88,7 @@ class PrivateFinish(Finish):
         findings = yield from super()._findings(found, used)
         warning = (
             f"the sites disagree: {self._swaying} of them would each move an estimate by over"
-            f" {DISAGREE} standard errors. Each owner's privacy.log says whether it is one"
+            f" {DISAGREE} standard errors. Each owner's log says whether it is one"
         )
         warnings = findings.warnings + [warning] * bool(self._swaying)
         if not self._withholding:
