@@ -23,5 +23,10 @@ def offer(path: Path, own: Mapping[str, str]) -> tuple[list[str] | None, list[st
         if isinstance(formats.open_data(path, settings, training=False, labelled=False), tuple):
             return None, []
         raise
-    withheld = [n for n, column in table.columns.items() if identifying(column, table.sites[""])]
+    mistyped, withheld = table.mistyped, []
+    for name, column in table.columns.items():
+        if (why := identifying(column, table.sites[""])) and (
+            name not in mistyped or "header" in why
+        ):
+            withheld.append(name)
     return [name for name in table.columns if name not in withheld], withheld

@@ -36,6 +36,14 @@ class Typed:
     def place(self, row: int) -> str:
         return f"{self.source}, row {self.lines[row]}"
 
+    @property
+    def mistyped(self) -> dict[str, str]:
+        """Those of the `strays` whose columns are measurements but for a word."""
+        numbers = {
+            name: sum(map(is_number, self.columns[name].words or ())) for name in self.strays
+        }
+        return {name: place for name, place in self.strays.items() if numbers[name] > FEW}
+
     def flat(self) -> tuple[dict[str, Any], dict[str, Any]]:
         """Arrays by name, and all else as JSON."""
         arrays: dict[str, Any] = {"lines": self.lines}

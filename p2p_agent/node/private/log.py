@@ -21,11 +21,12 @@ class SiteLog:
         with writing(self.path.parent):
             append_line(self.path, self._prefix + text)
 
-    def confide(self, text: str) -> None:
+    def confide(self, text: str, aloud: bool = True) -> None:
         if text not in self._confided:
             self._confided.add(text)
             self.note(f"Kept at this site: {text}")
-            self._say(text)
+            if aloud:
+                self._say(text)
 
     def asked(self, asker: str, peers: Peers) -> None:
         self.note(f"Asked by {asker}: {peers.problem.question}.")

@@ -79,7 +79,7 @@ class PrivateNode:
         steps = self._store.restore(peers, engine)
         self._warnings = engine.problem.warnings(peers.algorithm, peers.names)
         for text in self._warnings:
-            self._log.note(f"Kept at this site: {text}.")
+            self._log.confide(f"{text}.", aloud=False)
         self._node.agent_bytes = 2 * engine.neighborhood.own[0].nbytes
         self._reporter.begin()
         return steps

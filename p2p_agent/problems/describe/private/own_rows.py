@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from p2p_agent.arrays import Bools, Floats
-from p2p_agent.data.formats.typed import FEW, is_number
 from p2p_agent.data.rows import Column, fold
 from p2p_agent.data.screening.identifiers import identifying
 from p2p_agent.errors import InputError
@@ -33,12 +32,9 @@ class Site:
         self.source, self.rows = part.table.source, part.rows
         columns = {fold(name): column for name, column in part.table.columns.items()}
         self.header = [*part.table.columns]
-        self.naming = {n: why for n, c in columns.items() if (why := identifying(c, part.rows))}
-        self.strays = {  # a word among measurements would make levels of them all
-            fold(name): place
-            for name, place in part.table.strays.items()
-            if sum(map(is_number, columns[fold(name)].words or ())) > FEW
-        }
+        self.strays = {fold(name): place for name, place in part.table.mistyped.items()}
+        others = ((name, column) for name, column in columns.items() if name not in self.strays)
+        self.naming = {n: why for n, c in others if (why := identifying(c, part.rows))}
         echoes = [c.name for name, c in columns.items() if name in map(fold, c.words or ())]
         if echoes and 2 * len(echoes) >= len(columns) and all(c.words for c in columns.values()):
             raise InputError(

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from p2p_agent.arrays import Bools, Floats, chunks
-from p2p_agent.data.formats.typed import FEW, is_number
 from p2p_agent.data.rows import fold_value
 from p2p_agent.data.screening import units
 from p2p_agent.errors import InputError, Refusal
@@ -43,7 +42,7 @@ def agree(settings: "StudyKind", block: Block, sums: MaskedSums) -> Asking[Agree
     parts = {agent: held[agent] for agent in block.agents}
     for part, name in ((part, name) for part in parts.values() for name in formula.needs.columns):
         column, source = part.table.columns[name], part.table.source
-        if name not in part.table.strays or sum(map(is_number, column.words or ())) <= FEW:
+        if name not in part.table.mistyped:
             words.refuse_names(source, column, part.rows, "take it out of the formula")
     outlines = {agent: outline(formula, settings, part) for agent, part in parts.items()}
     for agent, one in outlines.items():
