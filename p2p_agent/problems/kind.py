@@ -137,7 +137,7 @@ class Kind(Schema):
         return []
 
     def read_ahead(self) -> None:
-        """Read a site's own file, if that shows its faults early and is not lost work."""
+        """Read a site's own file, if that is not lost work."""
 
     def unmaskable(self) -> str:
         """Why it cannot run under `[privacy]`, if so."""

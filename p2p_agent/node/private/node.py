@@ -59,7 +59,9 @@ class PrivateNode:
     def run(self, on_interrupt: Callable[[Callable[[], None]], None]) -> int:
         self._say(f"writing to {self._out}; {self._log.path.name} says what leaves this site")
         on_interrupt(self._shell.interrupt)
-        self._shell.run()
+        return self._shell.run(self._end)
+
+    def _end(self) -> int:
         if (engine := self._program.engine) is not None:
             self._store.save(engine, self._program.steps)
             self._reporter.observe(engine)

@@ -54,13 +54,20 @@ class Shell:
             sleep(min(left_s, self._node.tick_s))
         self._paced_at = monotonic()
 
-    def run(self) -> None:
+    def run(self, conclude: Callable[[], T]) -> T:
+        """The result need not wait for the others' last word, but they are served until then."""
         (stand_in := threading.Thread(target=self._stand_in, name="stand-in")).start()
         try:
             with self._lock:
-                while not (self._talk.closed or self.interrupted):
+                while not (self._talk.over or self.interrupted):
                     moved = self._talk.advance(self._slowly)
                     self._serve(0 if moved else self._tick_at - monotonic())
+                self._on_tick = lambda _: None  # `conclude` reports from here on
+                try:
+                    return self._slowly(conclude)
+                finally:
+                    while not (self._talk.closed or self.interrupted):
+                        self._serve(self._tick_at - monotonic())
         finally:
             self._done.set()
             stand_in.join()

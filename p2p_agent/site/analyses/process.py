@@ -1,5 +1,6 @@
 """A worker process and its folders, as `serve` sees them."""
 
+import fnmatch
 import math
 import os
 import shutil
@@ -85,14 +86,18 @@ class Worker:
 
 def prune(home: Home, policy: Policy) -> list[str]:
     """Remove the oldest results that are over the policy's limits, and return their names."""
-    folders = sorted(home.results.glob("????????-??????-*"), reverse=True)
-    size, removed = 0, []
-    for count, folder in enumerate(folders):
-        if not (home.scratch / folder.name).exists():
-            size += sum(
-                Path(at, name).stat().st_size for at, _, own in os.walk(folder) for name in own
-            )
+    names = sorted(fnmatch.filter(os.listdir(home.results), "????????-??????-*"), reverse=True)  # noqa: PTH208
+    running, size, removed = {path.name for path in home.scratch.iterdir()}, 0, []
+    for count, name in enumerate(names):
+        if name not in running:
+            size += _bytes_in(f"{home.results}/{name}")
             if count and (count >= policy.keep_results or size > 1e9 * policy.keep_gigabytes):
-                shutil.rmtree(folder)
-                removed.append(folder.name)
+                shutil.rmtree(home.results / name)
+                removed.append(name)
     return removed
+
+
+def _bytes_in(folder: str) -> int:
+    """With no `Path`, whose parts Python interns: `serve` would grow with each result."""
+    with os.scandir(folder) as entries:
+        return sum(_bytes_in(one.path) if one.is_dir() else one.stat().st_size for one in entries)

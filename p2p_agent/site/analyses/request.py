@@ -8,8 +8,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from p2p_agent import input_warnings
 from p2p_agent.algorithms.settings import ClipVrgSettings
 from p2p_agent.data.rows import fold
+from p2p_agent.data.sources import identity
 from p2p_agent.errors import InputError, Refusal
 from p2p_agent.files.schema import Scope
 from p2p_agent.files.toml import validate
@@ -56,7 +58,8 @@ def vetted(request: str, policy: Policy) -> RunSettings:
         own |= {"data": policy.data, "partition": "files", "offered": policy.columns}
     problem |= {key: own[key] for key in own.keys() & type(settings.problem).model_fields}
     local = validate(type(settings.problem), problem, Path("site.toml"))
-    local.read_ahead()
+    for path in local.files([0]):
+        identity(path)  # it is there, and can be read
     return settings.changed(problem=_with_family(local) if is_open else local)
 
 
@@ -159,6 +162,8 @@ def _thresholds(asked: Privacy | None, own: Privacy) -> Privacy:
 
 
 def _with_family(study: Any) -> Any:
+    with input_warnings.held_back():  # they are said once it takes part
+        study.read_ahead()
     try:
         return study.changed(kind=study.evident_kind() or study.likely_kind())
     except InputError:  # its message would quote the least and the greatest value

@@ -6,6 +6,7 @@ import socket
 import sys
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -41,7 +42,7 @@ def work(folder: Path, name: str, signals: Signals) -> int:
         return 0
     site_log = SiteLog(home.log_file, partial(log, "this site"), f"[{job.id}] ")
     try:
-        with quick_imports(), input_warnings.held_back() as warnings:
+        with quick_imports():
             settings = vetted(job.request, home.policy())
     except InputError as error:
         if not isinstance(error, Refusal):
@@ -55,7 +56,10 @@ def work(folder: Path, name: str, signals: Signals) -> int:
         settled=settings.problem.model_dump()["kind"], min_sites=settings.privacy.min_sites
     )
     channel.send(verdict, wait=True)
-    Peers.model_rebuild()  # while the others answer
+    # While the answers travel. A fault in the file comes again when the node reads it.
+    with quick_imports(), suppress(InputError), input_warnings.held_back() as warnings:
+        Peers.model_rebuild()
+        settings.problem.read_ahead()
 
     wires, out = ServedWires(channel, home.scratch / name / REPORTS), home.results / name
     if (begun := wires.await_start()) is None:
