@@ -56,6 +56,14 @@ def keep_freed_memory() -> None:
         mallopt(trim_threshold, -1)
 
 
+def release_freed_memory() -> None:
+    """glibc would keep the heap at the size of the largest burst."""
+    import ctypes
+
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
+
+
 def exit_after(command: Callable[[], object]) -> NoReturn:
     """Run a click command that was given `standalone_mode=False`; failures become one line."""
     code, message = 0, ""

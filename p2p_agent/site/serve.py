@@ -16,7 +16,7 @@ from typing import Any
 import zmq
 
 from p2p_agent.errors import InputError, RunError
-from p2p_agent.node.process import GRACE_S, stop_signals
+from p2p_agent.node.process import GRACE_S, release_freed_memory, stop_signals
 from p2p_agent.site.analyses.desk import Desk
 from p2p_agent.site.home import Home
 from p2p_agent.site.keeper import Keeper
@@ -31,6 +31,7 @@ from p2p_agent.transport.probe import diagnose
 
 MAX_CLIENTS = 64
 _TICK_S = 0.5
+_BURST_BYTES = 2**16
 _ADDRESS_S = 60.0  # at boot, for this machine's address to come
 
 
@@ -64,7 +65,7 @@ class Server:
         self._board = self._keeper.board
         self._desk = Desk(home, self._board, log)
         self._clients: list[Channel] = []
-        self._tick_at, self._strangers = 0.0, 0
+        self._tick_at, self._strangers, self._received = 0.0, 0, 0
         self._down_since: dict[str, float] = {}  # of listeners; infinite once that is logged
 
     def run(self, stop: threading.Event) -> None:
@@ -105,6 +106,7 @@ class Server:
         for link, data in self._lines.receive(board.now):
             with self._surviving():
                 board.receive(link, data)
+            self._received += len(data)
         anew = self._lines.connected_anew()
         board.greet(key for key in board.members.current if anew and link_key(key) in anew)
         for channel, hosting in workers:
@@ -129,6 +131,9 @@ class Server:
             for tick in self._keeper.look, board.tick, self._desk.tick, self._watch_links:
                 with self._surviving():
                     tick()
+            if self._received > _BURST_BYTES and self._desk.idle:
+                self._received = 0
+                release_freed_memory()
 
     def _accept(self) -> None:
         with suppress(OSError):
