@@ -55,10 +55,28 @@ class Project(ExitStack):
             self.port = reserve_port(holding, "127.0.0.1")
         self._environment = environment | naming | {"P2P_AGENT_PORT": str(self.port)}
         self._log = folder.with_name("up.log")
-        self.callback(self, "down", "--volumes", "--timeout", 0)
+        self.callback(self._remove)
 
     def __call__(self, *arguments):
         return sh(*self._program, *arguments, cwd=self.folder, env=self._environment)
+
+    def down(self, *arguments):
+        """Docker 20.10 can miscount a network's endpoints, and then never removes the empty one."""
+        try:
+            self("down", *arguments)
+        except AssertionError as error:
+            if "has active endpoints" not in str(error) or self._listed("ps", "-a"):
+                raise
+
+    def _remove(self):
+        self.down("--volumes", "--timeout", 0)
+        for kind in ("volume", "network"):
+            for name in self._listed(kind, "ls"):
+                succeeds("docker", kind, "rm", name)
+
+    def _listed(self, *command):
+        own = f"--filter=label=com.docker.compose.project={self.name}"
+        return sh("docker", *command, "-q", own).split()
 
     def up(self, **variables):
         """The first project builds the image. A build is slow, so the others reuse it."""

@@ -78,7 +78,7 @@ def test_hospitals_that_cannot_reach_each_other_get_the_pooled_table(project, cl
         listening = {place.partition(":")[0] for _, place, _, state, *_ in sockets if state == "0A"}
         assert listening <= {"0B00007F"}  # 127.0.0.11, the engine's name server
 
-    network("down")
+    network.down()
     network("up", "--detach", "--wait", "--no-build")
     wait_for(lambda: members("bexley") == founded)
     network("stop", "north")
