@@ -120,7 +120,7 @@ class Home:
             raise InputError(f"{self.list_file}: {fault}; copy another member's over it")
         return members
 
-    def change(self, changes: Iterable[Signed]) -> Members:
+    def change(self, changes: Iterable[Signed]) -> None:
         """Add changes that this site has signed or checked."""
         with self.locked():
             before = self.members()
@@ -129,7 +129,6 @@ class Home:
                 self.write(_List(network=members.network, changes=members.changes))
             elif fault:
                 raise InputError(f"{self.list_file}: the change is refused: {fault}")
-        return members
 
     def note(self, text: str) -> None:
         append_line(self.log_file, text)

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -36,7 +37,7 @@ class Typed:
     def place(self, row: int) -> str:
         return f"{self.source}, row {self.lines[row]}"
 
-    @property
+    @cached_property
     def mistyped(self) -> dict[str, str]:
         """Those of the `strays` whose columns are measurements but for a word."""
         numbers = {

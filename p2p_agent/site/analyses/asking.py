@@ -40,7 +40,7 @@ class _Called:
 class Asking:
     def __init__(self, ask: messages.Ask, client: Channel, board: Switchboard) -> None:
         self._ask, self.client, self._board = ask, client, board
-        self._began, self._wait_s = board.now, ask.wait_s
+        self._began = board.now
         self._start: Start | None = None
         self.over = False
         self._call_all()
@@ -72,7 +72,7 @@ class Asking:
         site.heard_at = self._board.now
         if self._start is None and answer.state not in ("running", "ended"):
             if answer.state == "waiting" and site.state != "waiting":
-                name, wait = site.member.name, f"Waiting up to {self._wait_s:g} s for"
+                name, wait = site.member.name, f"Waiting up to {self._ask.wait_s:g} s for"
                 self.client.send(News(text=f"{wait} {name}: {answer.reason}."))
             site.answer = answer
             self._decide()
@@ -105,9 +105,9 @@ class Asking:
             return "It is down, or cannot be reached." if waited_s > DOWN_S else None
         if now > site.heard_at + SILENT_S:
             return f"It has not answered for {SILENT_S:g} s."
-        if site.answer and site.state == "waiting" and waited_s >= min(wait_s, self._wait_s):
+        if site.answer and site.state == "waiting" and waited_s >= min(wait_s, self._ask.wait_s):
             return f"It still waits: {site.answer.reason}."
-        if site.state == "checking" and waited_s > self._wait_s + CHECKING_S:
+        if site.state == "checking" and waited_s > self._ask.wait_s + CHECKING_S:
             return f"It was still reading its file after {waited_s:.0f} s."
         return "" if site.answer and site.answer.ticket else None
 

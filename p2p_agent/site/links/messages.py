@@ -10,11 +10,12 @@ import msgpack
 from pydantic import Field
 
 from p2p_agent.files.schema import Schema
+from p2p_agent.limits import MAX_SITES
 from p2p_agent.site.membership.identity import MemberKey
 from p2p_agent.site.membership.members import Signed
 
 VERSION = 1
-MAX_REQUEST, MAX_REASON, MAX_SITES = 2**18, 1000, 1000
+MAX_REQUEST, MAX_REASON = 2**18, 1000
 KEPT = "a fault at the site; its owner has the cause"
 SEE_LOG = "its owner's log has the place"
 
