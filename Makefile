@@ -68,7 +68,7 @@ paper: .venv/has-figures
 
 # pip takes many times as long over PyTorch's gigabytes.
 .venv/has-torch: .venv/has-versions
-	$(BIN)/uv pip install --quiet --python .venv --editable '.[torch]'
+	$(BIN)/uv pip install --quiet --python .venv --editable '.[torch,ecosystem]'
 	touch $@
 
 # Every "name>=version" of pyproject.toml is held at that very version.

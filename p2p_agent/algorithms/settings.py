@@ -45,6 +45,8 @@ class Descent(Schema):
     offset: Annotated[float, Field(ge=1e-6)] = 1.0
     sites: Literal["differ", "alike"] = "differ"
     forgers: Annotated[int, Field(ge=0, le=1000)] = 0
+    local_steps: Annotated[int, Field(ge=1, le=100_000)] = 1
+    bits: Annotated[int, Field(ge=2, le=16)] | None = None
 
     @property
     def schedules(self) -> Choices:

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 IdleKey = tuple[Schema, str, str, str]
 """A table, its name, one of its keys, and why that has no effect."""
-CODE_KEYS = ("oracle", "model", "loss", "dataset", "test_dataset")
+CODE_KEYS = ("oracle", "model", "loss", "dataset", "test_dataset", "optimizer", "collate", "metric")
 
 
 def _start_file(path: str, folder: Path) -> str:

@@ -4,12 +4,12 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
 from p2p_agent.algorithms.settings import Descent
 from p2p_agent.arrays import SINGLE, Precision
 from p2p_agent.data.settings import MULTICLASS, REGRESSION, DataSettings, Task
-from p2p_agent.files.schema import Count, Free, NonNegative, after
+from p2p_agent.files.schema import Count, Free, NonNegative, Positive, after
 from p2p_agent.graphs.distances import Graph
 from p2p_agent.limits import MAX_DIMENSION
 from p2p_agent.problems.kind import Resolved
@@ -25,10 +25,14 @@ if TYPE_CHECKING:
     from p2p_agent.problems.private.sums import MaskedSums
 
 
-def _loss(loss: str, folder: Path) -> str:
-    if ":" not in loss and loss not in ("cross-entropy", "mse"):
-        raise ValueError(f'should be "cross-entropy", "mse" or "file.py:function", not {loss!r}')
-    return resolve_reference(loss, folder) if ":" in loss else loss
+def _named_or_code(*names: str) -> AfterValidator:
+    def check(text: str, folder: Path) -> str:
+        if ":" not in text and text not in names:
+            known = ", ".join(f'"{name}"' for name in names)
+            raise ValueError(f'should be {known} or "file.py:function", not {text!r}')
+        return resolve_reference(text, folder) if ":" in text else text
+
+    return after(check)
 
 
 class TorchKind(RowsKind):
@@ -39,7 +43,9 @@ class TorchKind(RowsKind):
     model: Free[CodeReference]
     options: dict[str, Any] = {}
     shape: list[Count] | None = None
-    loss: Annotated[str, after(_loss)] = "cross-entropy"
+    loss: Annotated[str, _named_or_code("cross-entropy", "mse")] = "cross-entropy"
+    optimizer: Annotated[str, _named_or_code("auto", "none", "adamw", "sgd")] = "auto"
+    learning_rate: Positive | None = None
     regression: bool | None = None  # for a loss of the user's own: are the labels numbers?
     regularization: NonNegative = 0.0
     dataset: Free[CodeReference | None] = None
