@@ -9,10 +9,11 @@ import numpy as np
 
 from p2p_agent.algorithms.algorithm import Algorithm
 from p2p_agent.algorithms.judges.neighbors import Shortening
+from p2p_agent.algorithms.local.rounds import LocalRounds
 from p2p_agent.algorithms.neighborhood import Edge, Neighborhood
 from p2p_agent.algorithms.settings import Descent
 from p2p_agent.algorithms.state import Observation, State
-from p2p_agent.arrays import Floats, Snapshot
+from p2p_agent.arrays import Bools, Floats, Snapshot
 from p2p_agent.problems.oracle import Closing, Conclusion, Problem
 from p2p_agent.problems.start import starting_point
 from p2p_agent.problems.sums import Sums
@@ -64,7 +65,9 @@ class Engine:
         self.problem, self.dimension, self.recipe = problem, problem.dimension, problem.recipe
         (graph, agents, *_), precision = problem.block, problem.settings.precision
         self.agents, state = agents, State(len(agents), problem.width, precision)
-        self.algorithm = Algorithm(settings, state, graph, problem.parts)
+        self._optimizer = problem.optimizer(settings)
+        rounds = partial(LocalRounds, self._optimizer) if self._optimizer else Algorithm
+        self.algorithm: Algorithm = rounds(settings, state, graph, problem.parts)
         self.width = self.dimension + len(self.algorithm.votes)
         self.neighborhood = self._surroundings(
             graph, agents, self.dimension, len(self.algorithm.votes), precision
@@ -87,7 +90,7 @@ class Engine:
         return self.neighborhood.own[:, : self.dimension]
 
     def step(self, t: int) -> None:
-        self._t, self.faults = t, {}
+        self._t, self.faults = t * self._settings.local_steps, {}
         self._step(t, self.neighborhood.own)
         if self.faults:
             self._fault_counts[list(self.faults)] += 1
@@ -96,8 +99,7 @@ class Engine:
         x = own[:, : self.dimension] if self._touched is None else own.take(self._touched)
         self.algorithm.begin(t, own[:, self.dimension :])
         m = self.gradients(x, out=self._gradients)
-        faulty = np.isin(range(len(x)), [*self.faults]) if self.faults else None
-        self.algorithm.step(Observation(t, x, m, faulty, self))
+        self.algorithm.step(Observation(t, x, m, self._faulty, self))
         if self._touched is not None:
             own.reshape(-1)[self._touched] = x  # padding comes first, so the real entry wins
 
@@ -131,12 +133,23 @@ class Engine:
     def predictions(self, x: Floats) -> tuple[Floats, Floats]:
         return self._oracle.predictions(self._t, x)
 
+    def later(self, step: int, x: Floats, out: Floats) -> Bools | None:
+        self._t, earlier, self.faults = step, self.faults, {}
+        self.gradients(x, out=out)
+        faulty, self.faults = self._faulty, earlier | self.faults
+        return faulty
+
+    @property
+    def _faulty(self) -> Bools | None:
+        return np.isin(range(len(self.agents)), [*self.faults]) if self.faults else None
+
     def losses(self, x: Floats) -> Floats:
         return self._oracle.losses(self._t, x)
 
     def gradients(self, x: Floats, large: bool = False, out: Floats | None = None) -> Floats:
         m = np.empty(x.shape, x.dtype) if out is None else out
-        self.faults |= self._oracle.gradients(self._t, x, self.algorithm.threshold, m, large)
+        threshold = None if self._optimizer else self.algorithm.threshold  # one for gradients
+        self.faults |= self._oracle.gradients(self._t, x, threshold, m, large)
         if not math.isfinite(4 * np.vdot(m, m)):
             broken = np.flatnonzero(~np.isfinite(4 * np.vecdot(m, m)))
             self.faults |= dict.fromkeys(broken.tolist(), "NaN, infinite or overflowing")
@@ -157,9 +170,13 @@ class Engine:
         """All that `restore` needs, as views that the next round changes."""
         rule = {f"rule.{name}": array for name, array in self.algorithm.state.items()}
         arrays = {"values": self.neighborhood.own, "engine.faults": self._fault_counts}
-        return arrays | rule | self._oracle.snapshot()
+        inner = self._optimizer.snapshot() if self._optimizer else {}
+        return arrays | rule | inner | self._oracle.snapshot()
 
     def restore(self, snapshot: Snapshot) -> None:
+        if self._optimizer:  # its arrays come into being here
+            self._optimizer.restore(snapshot)
         for name, array in self.snapshot().items():
             array[...] = snapshot.get(name, array)
         self._oracle.restore(snapshot)
+

@@ -47,7 +47,7 @@ def attack_presets(network: Network, evaluator: Evaluator) -> dict[str, dict[str
 
 
 def algorithm_presets(network: Network, evaluator: Evaluator) -> dict[str, dict[str, Any]]:
-    """An `[algorithm]` table for each kind, with automatic schedules."""
+    """An `[algorithm]` table for each kind, with automatic schedules and the file's steps and bits."""
     graph = network.graph
     share = len(evaluator.attacked) / len(graph) or ATTACKED_SHARE
     degree = sum(map(len, graph.values())) / len(graph)
@@ -56,7 +56,8 @@ def algorithm_presets(network: Network, evaluator: Evaluator) -> dict[str, dict[
         "trimmed-mean": {"trim": max(1, math.ceil(share * degree))},
         "clipped-gossip": {"radius": float(f"{model / 100:.2g}")},
     }
-    return {kind: {"kind": kind} | parameters.get(kind, {}) for kind in RULES}
+    budget = network.topology.algorithm.model_dump(include={"local_steps", "bits"})
+    return {kind: {"kind": kind} | budget | parameters.get(kind, {}) for kind in RULES}
 
 
 def _first_gradients(network: Network) -> ArrayLike:

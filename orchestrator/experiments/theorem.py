@@ -101,6 +101,8 @@ def _algorithm(settings: AnyAlgorithm) -> Condition:
         return Condition(False, f"The theorem is about clip-vrg, not {settings.kind}.")
     if settings.forgers:
         return Condition(False, "With algorithm.forgers, mixing is not the theorem's fixed mean.")
+    if settings.local_steps > 1 or settings.bits:
+        return Condition(False, "Local steps and quantized messages are measured, not proved.")
     if settings.quarantines:
         return Condition(False, "Quarantine is measured, not proved.")
     return Condition(True, "It is CLIP-VRG.")

@@ -15,7 +15,7 @@ from p2p_agent.algorithms.schedules.automatic import Schedules
 from p2p_agent.algorithms.settings import Descent
 from p2p_agent.algorithms.setup import Setup
 from p2p_agent.algorithms.state import Observation, State
-from p2p_agent.arrays import DOUBLE, SINGLE, Floats
+from p2p_agent.arrays import DOUBLE, SINGLE, Bools, Floats
 from p2p_agent.graphs.distances import Graph
 
 _FENCE = {DOUBLE: 1e30, SINGLE: 1e12}
@@ -63,6 +63,8 @@ class Algorithm:
     relays. One in quarantine relays too, and starts from v = 0 when it is released.
     """
 
+    _voting: type[Gossip] = Gossip
+
     def __init__(
         self, settings: Descent, state: State, graph: Graph, parts: Callable[[Setup], Parts]
     ) -> None:
@@ -70,7 +72,7 @@ class Algorithm:
         rules = self._rules = RULES[settings.kind](settings)
         clips, self._screens = settings.clips, rules.mix is not mixing.average
         self.defends, tunes = clips or self._screens, "auto" in settings.schedules
-        self.votes = Gossip(state, cautious=clips, forgers=settings.forgers)
+        self.votes = self._voting(state, cautious=clips, forgers=settings.forgers)
         setup = Setup(settings, state, self.votes, graph, self._influence)
         self._schedules, self.judge, self._prepare = parts(setup)
         pools = self._schedules.pools and settings.schedules.clip == "auto" and not self._screens
@@ -91,11 +93,8 @@ class Algorithm:
 
     def step(self, seen: Observation) -> None:
         """Turn the iterates x into the values z that go to the neighbors, in place."""
+        released = self._observe(seen)
         x, m, faulty, judge = seen.x, seen.m, seen.faulty, self.judge
-        if self._prepare:
-            self._prepare(seen, judge.named if judge else None)
-        self._schedules.adapt(seen, self._mean)
-        released = judge.review(seen, self._schedules.narrow) if judge else None
         v, rates = self._v, self._schedules.rates_for(judge.named if judge else None)
         if self._mean is not v:
             self._mean += rates.eta * (m - self._mean)
@@ -116,6 +115,13 @@ class Algorithm:
             self._drift.before_mixing(x)
         if self._screens:  # an attacked agent may run away, but must stay a message to screen
             np.clip(x, -(fence := _FENCE[self.state.precision]), fence, out=x)
+
+    def _observe(self, seen: Observation) -> Bools | None:
+        """Show the round to the schedules and the judge. Return who is released, if anyone."""
+        if self._prepare:
+            self._prepare(seen, self.judge.named if self.judge else None)
+        self._schedules.adapt(seen, self._mean)
+        return self.judge.review(seen, self._schedules.narrow) if self.judge else None
 
     def _influence(self) -> Floats:
         """How much each agent's gradient counts, after weights, clipping and quarantine."""

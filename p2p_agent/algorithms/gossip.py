@@ -11,6 +11,8 @@ A forger controls sizes too. Against b of them, an agent drops the b highest and
 of each number, so whatever it then holds lies between honest copies.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from p2p_agent.algorithms.mixing import Mix
@@ -38,9 +40,12 @@ class Gossip:
         self._bounds: list[str] = []
         self._hops, self.cautious = state.declare("hops", (1,), INTERVAL), cautious
 
-    def declare(self, levels: list[str], bounds: list[str]) -> None:
-        """Each part's numbers go inside the earlier parts'. Checkpoints keep that order."""
-        self._levels, self._bounds = self._levels + levels, bounds + self._bounds
+    def declare(self, levels: list[str], bounds: list[str], shares: Sequence[str] = ()) -> None:
+        """Each part's numbers go inside the earlier parts'. Checkpoints keep that order.
+
+        `shares` are plain numbers that nobody votes on, and that mixing averages.
+        """
+        self._levels, self._bounds = [*self._levels, *levels, *shares], bounds + self._bounds
         self._column = {name: at for at, name in enumerate(self._levels + self._bounds)}
 
     def __len__(self) -> int:

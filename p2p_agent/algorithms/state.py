@@ -35,6 +35,9 @@ class Oracles(Protocol):
 
     def gradients(self, x: Floats, large: bool = False) -> Floats: ...
 
+    def later(self, step: int, x: Floats, out: Floats) -> Bools | None:
+        """Write the gradients of another local step. Return who got none that is usable."""
+
     def losses(self, x: Floats) -> Floats:
         """On the round's own sample."""
 

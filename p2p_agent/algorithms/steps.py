@@ -36,6 +36,21 @@ def clip_vrg(x: Floats, v: Floats, m: Floats, rates: Rates) -> Floats:
     return length
 
 
+def looking_ahead(x: Floats, v: Floats, m: Floats, rates: Rates) -> Floats:
+    """As `clip_vrg`, along Nesterov's direction, which does not overshoot when steps are long.
+
+    v = (1 - eta) v + eta m;  d = (1 - eta) v + eta m;  z = x - alpha min(1, gamma / |d|) d
+    """
+    alpha, gamma, eta = rates
+    m *= eta
+    v *= 1 - eta
+    v += m
+    m += (1 - eta) * v
+    length = norms(m)
+    x -= np.multiply(alpha * gamma / np.maximum(length[:, None], gamma), m, m)
+    return length
+
+
 def sgd(x: Floats, v: Floats, m: Floats, rates: Rates) -> Floats:
     """z = x - alpha m"""
     length = norms(m)

@@ -68,8 +68,9 @@ class _Running(NamedTuple):
 class Attacked(Oracle):
     """The gradients that a block's agents are given. Attacks on one agent apply in file order."""
 
-    def __init__(self, problem: Problem, attacks: Sequence[AnyAttack]) -> None:
+    def __init__(self, problem: Problem, attacks: Sequence[AnyAttack], local_steps: int = 1) -> None:
         super().__init__(problem)
+        self._local_steps = local_steps
         check_attacks(attacks, problem.settings, problem.dimension)
         self._attacks, block = list[_Running](), problem.block
         for index, victims in enumerate(choose_victims(attacks, list(block.graph), block.seed)):
@@ -89,6 +90,10 @@ class Attacked(Oracle):
             and not (settings.start or settings.stop or settings.period)
         }
 
+    def _active(self, attack: AnyAttack, t: int) -> bool:
+        """An oracle counts steps, and a campaign rounds."""
+        return attack.active(t // self._local_steps)
+
     def snapshot(self) -> dict[str, Floats]:
         return {
             f"attack{index}.{name}": array
@@ -106,7 +111,7 @@ class Attacked(Oracle):
         """On a large sample of the rows as each agent has them, damaged or not."""
         outputs, labels = self._enlarged.predictions(t, x)
         for settings, rows, attack, _ in self._attacks:
-            if isinstance(attack, OnData) and settings.active(t):
+            if isinstance(attack, OnData) and self._active(settings, t):
                 outputs[rows], labels[rows] = attack.enlarged.predictions(t, x[rows])
         return outputs, labels
 
@@ -114,7 +119,7 @@ class Attacked(Oracle):
         """On the round's rows as each agent has them. An attack on gradients leaves them alone."""
         losses = self.problem.losses(t, x)
         for settings, rows, attack, _ in self._attacks:
-            if isinstance(attack, OnData) and settings.active(t):
+            if isinstance(attack, OnData) and self._active(settings, t):
                 losses[rows] = attack.damaged.losses(t, x[rows])
         return losses
 
@@ -123,14 +128,14 @@ class Attacked(Oracle):
     ) -> dict[int, str]:
         failures = super().gradients(t, x, threshold, out, large)
         for running in self._attacks:
-            if running.settings.active(t):
+            if self._active(running.settings, t):
                 failures = failures | self._strike(running, t, x, threshold, out, large)
         return failures
 
     def all_rows(self, t: int) -> list[Any]:
         held = super().all_rows(t)
         for settings, rows, attack, _ in self._attacks:
-            if isinstance(attack, OnData) and settings.active(t):
+            if isinstance(attack, OnData) and self._active(settings, t):
                 for row, damaged in zip(rows, attack.damaged.all_rows(), strict=True):
                     held[row] = damaged
         return held
@@ -138,9 +143,9 @@ class Attacked(Oracle):
     def deliver(self, t: int, threshold: Floats | None, x: Floats, out: Floats) -> dict[int, str]:
         failures, of_rows = dict[int, str](), out.copy()
         for running in self._attacks:
-            if running.settings.active(t) and isinstance(running.attack, OnData):
+            if self._active(running.settings, t) and isinstance(running.attack, OnData):
                 out[running.rows] = of_rows[running.rows]
-            elif running.settings.active(t):
+            elif self._active(running.settings, t):
                 failures |= self._strike(running, t, x, threshold, out, False)
         return failures
 

@@ -23,7 +23,7 @@ def make_engine(
     """`apart` says of a node whether each agent of the network has a node of its own."""
     attacks, algorithm = settings.attacks, settings.algorithm
     problem = settings.problem.build(Block(graph, agents, settings.seed, secret_seed))
-    oracle = Attacked(problem, attacks) if attacks else Oracle(problem)
+    oracle = Attacked(problem, attacks, algorithm.local_steps) if attacks else Oracle(problem)
     check_memory(settings, graph, [agents], problem.dimension)
     forgery = Forgery(attacks, problem.block, problem.dimension) if forges(attacks) else None
     if not (forgery and forgery.edges):

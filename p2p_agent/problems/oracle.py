@@ -7,6 +7,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from p2p_agent.algorithms.algorithm import Parts
 from p2p_agent.algorithms.judges.size import Size
 from p2p_agent.algorithms.judges.suspects import Judge, Suspects
+from p2p_agent.algorithms.local.outer import Outer
+from p2p_agent.algorithms.local.rounds import Optimizer
+from p2p_agent.algorithms.local.tally import Tally
 from p2p_agent.algorithms.schedules.automatic import Schedules, Tuner
 from p2p_agent.algorithms.schedules.staged import Covering
 from p2p_agent.algorithms.settings import Descent
@@ -137,12 +140,18 @@ class Problem(ABC):
         """The same for some of its agents, whose data may be damaged."""
         return type(self)(self.settings, self.block._replace(agents=agents), tampering)
 
+    def optimizer(self, algorithm: Descent) -> Optimizer | None:
+        """The one whose change over a round's local steps is to stand in for the gradient."""
+        return None
+
     def parts(self, setup: Setup) -> Parts:
         """Judges declare their votes before schedules do. Checkpoints keep that order."""
         settings, suspects = setup.settings, None
         if settings.clips:
             judges = [Size(setup)] if settings.sites == "alike" else self.judges(setup)
             suspects = Suspects(setup.state, judges)
+        if isinstance(setup.votes, Tally):
+            return Parts(Outer(setup, setup.votes, self.weights(settings)), suspects)
         if "auto" in settings.schedules:
             return Parts(self.tuner(setup), suspects)
         return Parts(Schedules(setup, self.weights(settings)), suspects)

@@ -13,6 +13,7 @@ BEFORE: dict[str, Any] = {
     "problem.sparse": False,
     "problem.cell_rules": 1,
     "problem.finish": "never",
+    "problem.optimizer": "none",
     "algorithm.sites": "alike",
 }
 """For each such key, the value that gives the earlier behaviour."""

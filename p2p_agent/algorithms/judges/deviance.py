@@ -29,7 +29,7 @@ class Deviance(Judge):
     def __init__(self, setup: Setup, rows: Floats, costly: bool) -> None:
         state, self._votes = setup.state, setup.votes
         self._rows, self._costly = np.maximum(rows, 1), costly
-        self._votes.declare(["loss", "agreement"], bounds=[])
+        self._votes.declare(["loss"], bounds=[], shares=["agreement"])
         # Of the deviance, its square, wrong answers, and the products of predictions and labels.
         self._means = state.declare("fit means", (state.agents, 6))
         self._typical, self.score = state.number("typical loss", 1), state.number("fit score")
@@ -63,7 +63,7 @@ class Deviance(Judge):
 
         distinct = 1 / (1 / self._rows + 1 / (_MEMORY * losses.shape[1]))
         agreement = np.sqrt(np.maximum(distinct - 3, 0)) * np.arctanh(0.999 * self._correlation())
-        around = self._votes["agreement"]  # a plain number, which mixing averages
+        around = self._votes["agreement"]
         against = (agreement < -SURE) & ~(around < -_MINORITY)
         around += (np.clip(agreement / SURE, -1, 1) * usable - around) / 2
         at_odds = (self._misfit(seen.t, loss, agreement) | against) & usable

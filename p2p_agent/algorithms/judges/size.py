@@ -52,7 +52,7 @@ class Size(Judge):
         self._room = 1.0 if weights is None else 1 / np.clip(weights, 1e-9, 1)
         state, votes, self._excuses = setup.state, setup.votes, sites and unbounded
         self._votes, self._heeded = votes, 1 if sites else len(_SIGNS)
-        votes.declare(["length", "loud around"], bounds=["1 / length"])
+        votes.declare(["length"], bounds=["1 / length"], shares=["loud around"])
         self._previous = state.vector("previous")
         self._place = state.number("place")  # |x| at the last review
         self._size = state.number("size")  # NaN for an unusable gradient
@@ -77,7 +77,7 @@ class Size(Judge):
         votes.vote("length", np.where(size > 0, size, np.nan))
         if t < WARM_UP:
             return False
-        around = votes["loud around"]  # a plain share, which mixing averages
+        around = votes["loud around"]
         weight = (INTERVAL if t <= _SETTLED else REST) / min(_MEMORY, t - WARM_UP + 2 * INTERVAL)
         loud = (
             self._is_loud(seen.x, m, named, gamma) + 1e-30

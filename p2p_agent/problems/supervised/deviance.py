@@ -33,13 +33,13 @@ class OfClasses(Deviance):
         super().__init__(setup, rows, costly)
         self._classes, self._influence = classes, setup.influence
         self._shares = [f"share of class {at}" for at in range(len(classes))]
-        self._votes.declare(self._shares, bounds=[])
+        self._votes.declare([], bounds=[], shares=self._shares)
         self._confused = setup.state.declare("confused", (len(rows), 2))  # a label, and its look
 
     def _measure(self, outputs: Floats, labels: Floats, reviews: float) -> tuple[Floats, ...]:
         if outputs.shape[1] == 1:
             outputs = np.concatenate([-outputs / 2, outputs / 2], axis=1)
-        shares = self._votes.span(self._shares)  # plain numbers, which mixing averages
+        shares = self._votes.span(self._shares)
         own = np.nan_to_num(np.exp(log_softmax(outputs)).mean(axis=2))
         balance = np.maximum(shares, 1e-6 * shares.max(axis=1, keepdims=True, initial=1e-30))
         scores = log_softmax(outputs - np.log(balance)[:, :, None])

@@ -14,6 +14,8 @@ from p2p_agent.algorithms.judges.size import Size
 from p2p_agent.algorithms.judges.slope import Slope
 from p2p_agent.algorithms.judges.suspects import Judge
 from p2p_agent.algorithms.schedules.automatic import Schedules
+from p2p_agent.algorithms.local.rounds import Optimizer
+from p2p_agent.algorithms.settings import Descent
 from p2p_agent.algorithms.setup import Setup
 from p2p_agent.arrays import Floats, Ints
 from p2p_agent.data.settings import Pinned
@@ -173,6 +175,11 @@ class Neural(OnRows):
     def parts(self, setup: Setup) -> Parts:
         parts, channels = super().parts(setup), self._flat.channels
         return parts._replace(prepare=partial(follow_batches, channels)) if channels else parts
+
+    def optimizer(self, algorithm: Descent) -> Optimizer | None:
+        from p2p_agent.problems.torch.optimizers.choice import chosen
+
+        return chosen(self.settings, algorithm, self._flat, self.block)
 
     def judges(self, setup: Setup) -> list[Judge]:
         judges = [Size(setup, sites=not self.data or bool(self.data.shards)), Slope(setup)]

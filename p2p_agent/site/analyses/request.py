@@ -30,7 +30,7 @@ SITE_KEYS = (*OWN_KEYS, "offered", "partition", "partition_column", "concentrati
 STARTUP_S = 20.0  # every site has said that it is ready
 MIN_SILENCE_S = 3.0  # or a request could make sites drop out, and sums be asked again
 MIN_ROUNDS = 30
-_HARMLESS = {"quarantine", "sites"}  # of `[algorithm]`
+_HARMLESS = {"quarantine", "sites", "local_steps"}  # of `[algorithm]`
 _PATH_KEYS = ("data", "test_data", "start")
 _PINNED_OF_SITES = ("rows", "sites", "flaws")
 _SOURCE = Path("the request")
@@ -142,6 +142,7 @@ def _check_rounds(settings: RunSettings, policy: Policy) -> None:
     causes = {
         f"fewer than {MIN_ROUNDS} rounds": settings.rounds < MIN_ROUNDS,
         f"a batch under {usual}": problem.model_dump()["batch"] < usual,
+        "a learning_rate of its own": bool(getattr(problem, "learning_rate", None)),
         "an [algorithm] of its own": algorithm.model_dump(exclude=_HARMLESS)
         != ClipVrgSettings().model_dump(exclude=_HARMLESS),
     }

@@ -1,0 +1,1 @@
+"""PyTorch's optimizers and the user's own, for local steps."""

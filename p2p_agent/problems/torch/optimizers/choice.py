@@ -1,0 +1,100 @@
+"""Which optimizer a run takes, and at what rate if the user names none."""
+
+import inspect
+import logging
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from p2p_agent.algorithms.settings import Descent
+from p2p_agent.problems.oracle import Block
+from p2p_agent.problems.torch.module import FlatModule, Tensor, find_seeded, torch, users_code
+from p2p_agent.problems.torch.optimizers.each_agent import EachAgent, Recipe
+from p2p_agent.problems.torch.optimizers.state import as_arrays
+from p2p_agent.errors import InputError
+
+if TYPE_CHECKING:
+    from p2p_agent.problems.torch.kind import TorchKind
+
+log = logging.getLogger(__name__)
+
+_LENGTH = 0.5  # of a step in which AdamW moves every entry by its rate
+_MOST = 0.01
+_SGD = 0.1
+_RISE, _FALL = 20, 300  # steps
+
+
+def chosen(
+    settings: "TorchKind", algorithm: Descent, flat: FlatModule, block: Block
+) -> EachAgent | None:
+    """None if the rule is to step along the gradients themselves."""
+    name, rate = settings.optimizer, settings.learning_rate
+    if name == "auto":
+        delicate = {*algorithm.schedules} <= {"auto", None} and is_delicate(flat.module)
+        name = "adamw" if delicate or rate or algorithm.local_steps > 1 else "none"
+    if name == "none":
+        return None
+    where = f"problem.optimizer: {name}"
+    if ":" not in name:  # these treat all entries alike, and one tensor is quicker than many
+        return EachAgent(partial(_built_in, name, rate), where, [flat.weights], block)
+    with users_code(where), torch.random.fork_rng(devices=[]):
+        make = find_seeded(name, block.seed)
+        if rate and "lr" in inspect.signature(make).parameters:
+            make = partial(make, lr=rate)
+        elif rate:
+            log.warning("problem.learning_rate has no effect, as %s takes no argument lr", name)
+    _try_out(partial(_users, make), where, flat)
+    return EachAgent(partial(_users, make), where, flat.parameters, block)
+
+
+def is_delicate(module: Any) -> bool:
+    """Whether a step that changes each layer by a share of its own size would wreck it.
+
+    An adapter starts at zero, so its size says nothing. Attention saturates, and does not recover.
+    """
+    frozen = any(not p.requires_grad for p in module.parameters())
+    blank = any(p.requires_grad and p.ndim > 1 and not p.any() for p in module.parameters())
+    return (frozen and blank) or any("Attention" in type(m).__name__ for m in module.modules())
+
+
+def _built_in(name: str, rate: float | None, parameters: list[Tensor]) -> tuple[Any, Any]:
+    if name == "sgd":
+        optimizer = torch.optim.SGD(parameters, rate or _SGD)
+    else:
+        automatic = min(_MOST, _LENGTH / parameters[0].numel() ** 0.5)
+        fused = torch.__version__ >= "2.4"  # it needs no room beside its two moments
+        optimizer = torch.optim.AdamW(parameters, rate or automatic, fused=fused)
+    return optimizer, None if rate else torch.optim.lr_scheduler.LambdaLR(optimizer, _pace)
+
+
+def _pace(step: int) -> float:
+    """It does not depend on the last round, so a run can be extended."""
+    return float(min(1, (step + 1) / _RISE) / (1 + step / _FALL) ** 0.5)
+
+
+def _users(make: Any, parameters: list[Tensor]) -> tuple[Any, Any]:
+    made = make(parameters)
+    optimizer, scheduler = made if isinstance(made, tuple | list) and len(made) == 2 else (made, None)
+    if not isinstance(optimizer, torch.optim.Optimizer):
+        raise TypeError(
+            f"it returned {type(made).__name__}, not an optimizer or an optimizer and a scheduler"
+        )
+    given = {*map(id, parameters)}
+    if any(id(p) not in given for group in optimizer.param_groups for p in group["params"]):
+        raise ValueError("its optimizer should be made of the parameters that it is given")
+    return optimizer, scheduler
+
+
+def _try_out(recipe: Recipe, where: str, flat: FlatModule) -> None:
+    """Find before the rounds one that needs a closure or a score, or whose state cannot be kept."""
+    with users_code(where), torch.random.fork_rng(devices=[]):
+        parameters = [torch.nn.Parameter(p.detach().cpu().clone()) for p in flat.parameters]
+        optimizer, scheduler = recipe(parameters)
+        for parameter in parameters:
+            parameter.grad = torch.ones_like(parameter)
+        for part in filter(None, [optimizer, scheduler]):
+            try:
+                part.step()
+            except TypeError as error:
+                text = f"{type(part).__name__} should step with no arguments: {error}"
+                raise InputError(f"{where}: {text}") from None
+        as_arrays(optimizer.state_dict(), "")

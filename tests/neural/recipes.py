@@ -1,0 +1,59 @@
+"""A user's file of optimizers, and of models that need one."""
+
+import torch
+from torch import nn
+
+
+def with_momentum(parameters):
+    optimizer = torch.optim.SGD(parameters, 0.05, momentum=0.9)
+    return optimizer, torch.optim.lr_scheduler.MultiStepLR(optimizer, [7, 23, 40], 0.5)
+
+
+def by_shape(parameters):
+    groups = [
+        {"params": [p for p in parameters if p.ndim > 1], "weight_decay": 0.1},
+        {"params": [p for p in parameters if p.ndim == 1], "weight_decay": 0},
+    ]
+    optimizer = torch.optim.AdamW(groups, 0.01)
+    return optimizer, torch.optim.lr_scheduler.OneCycleLR(optimizer, 0.02, total_steps=50)
+
+
+class Noisy(torch.optim.Adam):
+    def step(self):
+        for parameter in self.param_groups[0]["params"]:
+            parameter.grad += 0.01 * torch.randn_like(parameter)
+        super().step()
+
+
+def on_plateau(parameters):
+    optimizer = torch.optim.Adam(parameters)
+    return optimizer, torch.optim.lr_scheduler.ReduceLROnPlateau(optimizer)
+
+
+def elsewhere(parameters):
+    return torch.optim.Adam(nn.Linear(2, 2).parameters())
+
+
+def nothing(parameters):
+    return None
+
+
+def unstorable(parameters):
+    return torch.optim.Adam([{"params": parameters, "hook": print}])
+
+
+class Adapted(nn.Module):
+    """Frozen attention with small weights, a low-rank adapter that starts at zero, and a head."""
+
+    def __init__(self):
+        super().__init__()
+        self.embed = nn.Linear(8, 128).requires_grad_(False)
+        self.layer = nn.TransformerEncoderLayer(32, 2, 32, 0, batch_first=True)
+        self.layer.requires_grad_(False)
+        self.down, self.up = nn.Linear(32, 4, bias=False), nn.Linear(4, 32, bias=False)
+        nn.init.zeros_(self.up.weight)
+        self.head = nn.Linear(32, 4)
+
+    def forward(self, x):
+        tokens = self.embed(x).view(-1, 4, 32)
+        return self.head(self.layer(tokens + 8 * self.up(self.down(tokens))).mean(1))
