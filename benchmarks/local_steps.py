@@ -24,6 +24,7 @@ from orchestrator.topology.network import load_network
 from p2p_agent.problems.oracle import Block
 
 LOCAL = {"local_steps": 25, "bits": 4}
+GLOSSES = Path(__file__).with_name("glosses.py")
 Content = dict[str, Any]
 
 
@@ -89,10 +90,10 @@ def of_attacks(content: Content, only: list[str]) -> None:
 def pooled_adamw(content: Content) -> Content:
     """On all sites' rows, with batches as large as all of theirs together."""
     torch.set_num_threads(1)
-    code, sites = runpy.run_path(str(EXAMPLES / "glosses.py")), content["graph"]["agents"]
+    code, sites = runpy.run_path(str(GLOSSES)), content["graph"]["agents"]
     rows = torch.utils.data.ConcatDataset([code["training"](site) for site in range(sites)])
     torch.manual_seed(content["seed"])
-    model = code["lora"]().train()
+    model = code["lora"](**content["problem"]["options"]).train()
     optimizer = torch.optim.AdamW([p for p in model.parameters() if p.requires_grad], 1e-3)
     for at in torch.randint(len(rows), (content["rounds"], sites * content["problem"]["batch"])):
         optimizer.zero_grad()
@@ -108,7 +109,8 @@ def of_text(seed: int) -> None:
     content = tomllib.loads((EXAMPLES / "lora.toml").read_text())
     steps, problem = content["rounds"] * content.pop("algorithm")["local_steps"], content["problem"]
     for key in ("model", "dataset", "test_dataset", "collate"):
-        problem[key] = str(EXAMPLES / problem[key])
+        problem[key] = f"{GLOSSES}:{problem[key].partition(':')[2]}"
+    problem["options"] = {"classes": 15}
     default = content | {"seed": seed, "rounds": steps}
     adamw = default | {"problem": problem | {"optimizer": "adamw", "learning_rate": 1e-3}}
     cases = {"default settings": default, "adamw at 0.001": adamw}

@@ -8,8 +8,7 @@ from p2p_agent.algorithms.algorithm import Parts
 from p2p_agent.algorithms.judges.size import Size
 from p2p_agent.algorithms.judges.suspects import Judge, Suspects
 from p2p_agent.algorithms.local.outer import Outer
-from p2p_agent.algorithms.local.rounds import Optimizer
-from p2p_agent.algorithms.local.tally import Tally
+from p2p_agent.algorithms.optimizer import Optimizer
 from p2p_agent.algorithms.schedules.automatic import Schedules, Tuner
 from p2p_agent.algorithms.schedules.staged import Covering
 from p2p_agent.algorithms.settings import Descent
@@ -150,8 +149,8 @@ class Problem(ABC):
         if settings.clips:
             judges = [Size(setup)] if settings.sites == "alike" else self.judges(setup)
             suspects = Suspects(setup.state, judges)
-        if isinstance(setup.votes, Tally):
-            return Parts(Outer(setup, setup.votes, self.weights(settings)), suspects)
+        if setup.optimizer:
+            return Parts(Outer(setup, self.weights(settings)), suspects)
         if "auto" in settings.schedules:
             return Parts(self.tuner(setup), suspects)
         return Parts(Schedules(setup, self.weights(settings)), suspects)

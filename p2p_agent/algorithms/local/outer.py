@@ -12,6 +12,7 @@ from p2p_agent.arrays import Floats, norms
 _MOST_GAIN = 4.0
 _CLIP = 1.5
 _WARY = 5.0
+_NO_LIMIT = 1e18
 _TRIAL = 250, 10  # steps and rounds in which suspects are found, before large sites count in full
 
 
@@ -22,12 +23,14 @@ class Outer(Schedules):
     than a site alone. It does so by momentum: a change counts once at first, and more as later ones
     agree with it. A lone agent follows its optimizer exactly, and so does a rule with no averaging.
 
-    Until the first votes have come there is no threshold, and changes are only averaged. Liars can
-    be a majority in a small neighborhood, so there the lower quartile bounds the threshold too.
+    Until the first votes have come, only an optimizer that bounds its own steps may move the model.
+    Liars can be a majority in a small neighborhood, so there the lower quartile bounds gamma too.
     """
 
-    def __init__(self, setup: Setup, votes: Tally, weights: Floats | None) -> None:
+    def __init__(self, setup: Setup, weights: Floats | None) -> None:
         super().__init__(setup, weights)
+        assert setup.optimizer and isinstance(votes := setup.votes, Tally)
+        self._first = _NO_LIMIT if setup.optimizer.bounded else 1 / _NO_LIMIT
         agents, near = len(setup.graph), 1 + min(map(len, setup.graph.values()))
         self._tally, self._alone, self._load = votes, agents == 1, np.ones(1)
         self._gain = min(_MOST_GAIN, agents**0.5) if setup.settings.clips else 1.0
@@ -46,9 +49,9 @@ class Outer(Schedules):
             level = self._tally.quantile("change", 0.5)
             if self.pools:
                 level = np.minimum(level, np.log(_WARY) + self._tally.quantile("change", 0.25))
-            self.gamma[:] = np.nan_to_num(_CLIP * np.exp(level), nan=1e-30)
+            self.gamma[:] = np.nan_to_num(_CLIP * np.exp(level), nan=self._first)
         if self._alone and self._clip == "auto":
-            self.gamma.fill(1e30)
+            self.gamma.fill(_NO_LIMIT)
         self.rates = Rates(self.alpha[:, None], self.gamma[:, None], self.eta[:, None])
         if self._weights is not None:
             self._load = self._weights ** min(1.0, (t / self._trial) ** 2 + 1e-9)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Protocol
 
 import numpy as np
 
@@ -10,35 +9,15 @@ from p2p_agent.algorithms import steps
 from p2p_agent.algorithms.algorithm import Algorithm, Parts
 from p2p_agent.algorithms.gossip import INTERVAL, LONG_REST, WARM_UP
 from p2p_agent.algorithms.local.tally import Tally
+from p2p_agent.algorithms.optimizer import Optimizer
 from p2p_agent.algorithms.settings import Descent
 from p2p_agent.algorithms.setup import Setup
 from p2p_agent.algorithms.state import Observation, State
-from p2p_agent.arrays import Bools, Floats, Snapshot
+from p2p_agent.arrays import Bools, Floats
 from p2p_agent.graphs.distances import Graph
 
 _REST = 23  # steps between reviews, at least; a prime, out of step with periodic attacks
 _FIRST_REVIEWS = 0, WARM_UP - INTERVAL, INTERVAL * LONG_REST  # in the judges' time
-
-
-class Optimizer(Protocol):
-    """One for each agent of a block. Their state stays at the node."""
-
-    stepped: int  # the first so many entries are theirs; `Parts.prepare` moves the others
-
-    def start(self, x: Floats, m: Floats) -> Floats:
-        """Return copies of these iterates, for `step` to move along what m then holds."""
-
-    def step(self, row: int, step: int) -> None: ...
-
-    def finish(self) -> None:
-        """Let go of the copies."""
-
-    def forget(self, row: int) -> None:
-        """Drop what it has learned from this agent's gradients."""
-
-    def snapshot(self) -> dict[str, Floats]: ...
-
-    def restore(self, snapshot: Snapshot) -> None: ...
 
 
 class LocalRounds(Algorithm):
@@ -59,7 +38,7 @@ class LocalRounds(Algorithm):
         graph: Graph,
         parts: Callable[[Setup], Parts],
     ) -> None:
-        super().__init__(settings, state, graph, parts)
+        super().__init__(settings, state, graph, lambda s: parts(s._replace(optimizer=optimizer)))
         self._optimizer, self._steps = optimizer, settings.local_steps
         self._reviews = state.declare("reviews", (1,))
         if self._rules.step is steps.clip_vrg:

@@ -39,7 +39,7 @@ class Schedules:
 
     def __init__(self, setup: Setup, weights: Floats | None = None) -> None:
         """`weights` are each agent's share of the objective, times their number."""
-        settings, state, self._votes, _, _ = setup
+        settings, state, self._votes, *_ = setup
         self._weights = None if weights is None else weights[:, None]
         self._offset = settings.offset
         self._step, self._clip, self._averaging = settings.schedules

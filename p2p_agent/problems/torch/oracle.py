@@ -13,8 +13,8 @@ from p2p_agent.algorithms.algorithm import Parts
 from p2p_agent.algorithms.judges.size import Size
 from p2p_agent.algorithms.judges.slope import Slope
 from p2p_agent.algorithms.judges.suspects import Judge
+from p2p_agent.algorithms.optimizer import Optimizer
 from p2p_agent.algorithms.schedules.automatic import Schedules
-from p2p_agent.algorithms.local.rounds import Optimizer
 from p2p_agent.algorithms.settings import Descent
 from p2p_agent.algorithms.setup import Setup
 from p2p_agent.arrays import Floats, Ints

@@ -6,11 +6,11 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from p2p_agent.algorithms.settings import Descent
+from p2p_agent.errors import InputError
 from p2p_agent.problems.oracle import Block
 from p2p_agent.problems.torch.module import FlatModule, Tensor, find_seeded, torch, users_code
 from p2p_agent.problems.torch.optimizers.each_agent import EachAgent, Recipe
 from p2p_agent.problems.torch.optimizers.state import as_arrays
-from p2p_agent.errors import InputError
 
 if TYPE_CHECKING:
     from p2p_agent.problems.torch.kind import TorchKind
@@ -61,8 +61,9 @@ def _built_in(name: str, rate: float | None, parameters: list[Tensor]) -> tuple[
         optimizer = torch.optim.SGD(parameters, rate or _SGD)
     else:
         automatic = min(_MOST, _LENGTH / parameters[0].numel() ** 0.5)
+        betas = 0.9 if rate else 0.5, 0.999  # the rounds have a momentum of their own
         fused = torch.__version__ >= "2.4"  # it needs no room beside its two moments
-        optimizer = torch.optim.AdamW(parameters, rate or automatic, fused=fused)
+        optimizer = torch.optim.AdamW(parameters, rate or automatic, betas, fused=fused)
     return optimizer, None if rate else torch.optim.lr_scheduler.LambdaLR(optimizer, _pace)
 
 

@@ -5,8 +5,6 @@ import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
-
 from p2p_agent.arrays import Floats, Snapshot
 from p2p_agent.errors import RunError
 from p2p_agent.problems.oracle import Block
@@ -48,6 +46,7 @@ class EachAgent:
         self._sizes = [tensor.numel() for tensor in like]
         self.stepped = sum(self._sizes)
         self._own = [self._new() for _ in block.agents]
+        self.bounded = isinstance(self._own[0].optimizer, torch.optim.Adam | torch.optim.AdamW)
 
     def _new(self) -> _Own:
         with users_code(self._name), torch.random.fork_rng(devices=[]):
