@@ -36,3 +36,13 @@ def score(engine, name="accuracy"):
 
 def named(engine):
     return np.flatnonzero(engine.readings()["suspect"]).tolist()
+
+
+def of_file(file, model, dataset, **keys):
+    """The keys of `[problem]` for a model and a data set in a user's file beside this one."""
+    named = {"model": model, "dataset": dataset, "test_dataset": dataset}
+    named |= {key: keys.pop(key) for key in ("collate", "metric") if key in keys}
+    return keys | {
+        key: str(NETS.with_name(name if ":" in name else f"{file}.py:{name}"))
+        for key, name in named.items()
+    }

@@ -39,15 +39,18 @@ class Supervised(Model):
     def _scores(self, new: "NewRows") -> Floats:
         """Of shape (rows, outputs)."""
 
+    def _scores_of(self, data: object) -> Floats:
+        return self._scores(self._read(data))
+
     def predict(self, data: object) -> NDArray[Any]:
         """A class or a number for each row; None or NaN where a gap cannot be filled."""
-        return self._decide(self._scores(self._read(data)), self.classes)
+        return self._decide(self._scores_of(data), self.classes)
 
     def predict_proba(self, data: object) -> Floats:
         """A column for each of `classes`, in their order."""
         if not self.classes:
             raise InputError(f"this {self.kind} model predicts a number, and has no probabilities")
-        return self._probabilities(self._scores(self._read(data)))
+        return self._probabilities(self._scores_of(data))
 
     def tabulate(self, data: Path) -> Columns:
         new, spelt = self._read(data), self.spellings or [*map(str, self.classes)]

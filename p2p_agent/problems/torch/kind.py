@@ -4,20 +4,21 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, Field, PrivateAttr, model_serializer, model_validator
 
 from p2p_agent.algorithms.settings import Descent
 from p2p_agent.arrays import SINGLE, Precision
 from p2p_agent.data.settings import MULTICLASS, REGRESSION, DataSettings, Task
 from p2p_agent.files.schema import Count, Free, NonNegative, Positive, after
 from p2p_agent.graphs.distances import Graph
-from p2p_agent.limits import MAX_DIMENSION
+from p2p_agent.limits import MAX_DIMENSION, MAX_SITES
 from p2p_agent.problems.kind import Resolved
 from p2p_agent.problems.model import Model
 from p2p_agent.problems.objective import Objective, Run
-from p2p_agent.problems.oracle import INTACT, Block, Problem
+from p2p_agent.problems.oracle import INTACT, Block, Problem, Texts
 from p2p_agent.problems.sums import Asking
 from p2p_agent.problems.supervised.kind import RowsKind
+from p2p_agent.problems.torch.data import class_names
 from p2p_agent.problems.torch.model import NeuralModel
 from p2p_agent.user_code.references import CodeReference, resolve_reference
 
@@ -44,14 +45,34 @@ class TorchKind(RowsKind):
     options: dict[str, Any] = {}
     shape: list[Count] | None = None
     loss: Annotated[str, _named_or_code("cross-entropy", "mse")] = "cross-entropy"
+    own_loss: Free[bool] = True  # one that the module returns takes the place of the default
     optimizer: Annotated[str, _named_or_code("auto", "none", "adamw", "sgd")] = "auto"
     learning_rate: Positive | None = None
     regression: bool | None = None  # for a loss of the user's own: are the labels numbers?
     regularization: NonNegative = 0.0
     dataset: Free[CodeReference | None] = None
     test_dataset: Free[CodeReference | None] = None
+    collate: Free[CodeReference | None] = None
+    metric: Free[CodeReference | None] = None
+    autocast: Free[Literal["bfloat16"] | None] = None
     device: Free[Annotated[str, Field(pattern=r"^(cpu|cuda|mps|xpu)(:[0-9]{1,3})?$")]] = "cpu"
     threads: Free[Annotated[int, Field(ge=1, le=1024)] | None] = None
+
+    _class_lists: dict[int, list[class_names.Names]] | None = PrivateAttr(None)  # under masks
+
+    @model_validator(mode="before")
+    @classmethod
+    def _written_loss(cls, keys: object) -> object:
+        """A stored file spells out `loss` in any case, so it needs a key that tells."""
+        return {"own_loss": False} | keys if isinstance(keys, dict) and "loss" in keys else keys
+
+    @model_serializer(mode="wrap")
+    def _as_before(self, dump: Any, info: Any) -> Any:
+        """Checkpoints of format 1 hold a digest of the keys that are not at their defaults."""
+        keys = dump(self)
+        if info.exclude_defaults:
+            keys.pop("own_loss", None)
+        return keys
 
     @model_validator(mode="before")
     @classmethod
@@ -66,15 +87,22 @@ class TorchKind(RowsKind):
             return REGRESSION
         return MULTICLASS._replace(for_numbers='loss = "mse"')
 
+    @property
+    def prefers_own_loss(self) -> bool:
+        return self.own_loss and self.loss == "cross-entropy"
+
     def check(self) -> None:
         super().check()
         if self.regression is not None and "loss" not in self.code:
             raise ValueError(f'regression is for a loss of your own, not "{self.loss}"')
         if self.test_dataset and not self.dataset:
             raise ValueError("test_dataset goes with dataset; with data, set test_data")
+        if self.collate and not self.dataset:
+            raise ValueError("collate goes with dataset; rows from data need none")
         for key in [*DataSettings.model_fields, "shape", "max_share"] if self.dataset else []:
             # A stored run is given its `cell_rules`, whether it has cells or not.
-            if key != "cell_rules" and getattr(self, key) != type(self).model_fields[key].default:
+            default = type(self).model_fields[key].default
+            if key not in ("cell_rules", "classes") and getattr(self, key) != default:
                 raise ValueError(f"{key} does not go with dataset, whose rows are used as they are")
 
     @property
@@ -86,13 +114,34 @@ class TorchKind(RowsKind):
 
         return Neural(self, block, INTACT)
 
+    def profiles(self, block: Block, unagreed: bool) -> Texts:
+        """A site whose classes have no names says so, as those of others may have."""
+        if not self.dataset:
+            return super().profiles(block, unagreed)
+        if self.classes or unagreed or not len(block.agents) < len(block.graph) <= MAX_SITES:
+            return {}
+        return {
+            agent: class_names.Profile(classes=lists).model_dump_json().encode()
+            for agent, lists in _class_lists(self.dataset, block).items()
+        }
+
+    def agreed(
+        self, told: Texts, own: Texts, block: Block, names: Mapping[int, str], forgers: int
+    ) -> tuple[Self, list[str]]:
+        if not self.dataset:
+            return super().agreed(told, own, block, names, forgers)
+        return self.changed(classes=class_names.agreed(told, forgers) or None), []
+
     def agreed_privately(
         self, block: Block, sums: "MaskedSums", algorithm: Descent
     ) -> Asking[Self]:
-        """A `Dataset` is used as it is."""
-        if self.dataset:
-            return self
-        return (yield from super().agreed_privately(block, sums, algorithm))
+        if not self.dataset:
+            return (yield from super().agreed_privately(block, sums, algorithm))
+        begun_without = sums.record.entries.rounds and class_names.TOPIC not in sums.record
+        if not (self.classes or begun_without):
+            self._class_lists = self._class_lists or _class_lists(self.dataset, block)
+            yield from class_names.compare_privately(sums, self._class_lists)
+        return self
 
     def objective(self, run: Run, graph: Graph) -> Objective:
         from p2p_agent.problems.torch.objective import SampledLoss
@@ -116,3 +165,36 @@ class TorchKind(RowsKind):
     @staticmethod
     def model_class() -> type[Model]:
         return NeuralModel
+
+    @staticmethod
+    def findings(summary: Mapping[str, Any]) -> list[str]:
+        """For a node's log. Only a node has scores by agent."""
+        model = summary.get("model") or {}
+        own = model.get("own") or model
+        rows = "test" if "test" in own else "training"
+        return [
+            f"its model, by your metric on {own[rows]['rows']:,} {rows} rows: {name} {value}"
+            for name, value in (_metrics(own) if "agents" in own else [])
+        ]
+
+    @staticmethod
+    def remarks(summary: Mapping[str, Any]) -> list[str]:
+        model = summary.get("model") or {}
+        return [
+            f"  {name:<15} {value}, of the saved model on {model.get('measured_on')} rows"
+            for name, value in _metrics(model)
+        ]
+
+
+def _metrics(scores: Mapping[str, Any]) -> list[tuple[str, str]]:
+    return [
+        (key.replace("_", " ", 1), "not finite" if value is None else f"{value:.4g}")
+        for key, value in scores.items()
+        if key.partition("_")[0] == "metric"
+    ]
+
+
+def _class_lists(dataset: str, block: Block) -> dict[int, list[class_names.Names]]:
+    from p2p_agent.problems.torch.data.own_dataset import names_at
+
+    return {agent: names_at(dataset, agent) for agent in block.agents}

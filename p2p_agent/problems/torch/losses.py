@@ -1,13 +1,15 @@
 """The losses of a PyTorch model, and what a user's own shows of itself on made-up rows."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
+from typing import Any, Literal
 
-from p2p_agent.problems.torch.module import FlatModule, Tensor, torch, users_code
+from p2p_agent.problems.torch.module import FlatModule, Tensor, outputs_in, torch, users_code
 from p2p_agent.user_code import importing
 
 Loss = Callable[..., Tensor]
+Meaning = Literal["class", "class at each position", "next class", "number", "yes or no"]
 
 
 def _cross_entropy(outputs: Tensor, labels: Tensor) -> Tensor:
@@ -46,6 +48,39 @@ def takes_logits(loss: Loss, output: Tensor) -> bool:
             if far < near:
                 return True
     return False
+
+
+def with_own_loss(returned: Any) -> tuple[Tensor | None, Tensor | None]:
+    """The loss and the outputs in what a module has returned, as far as they are there."""
+    loss = (
+        returned.get("loss") if isinstance(returned, Mapping) else getattr(returned, "loss", None)
+    )
+    if loss is None:
+        parts = [*returned[:2]] if isinstance(returned, tuple) else [returned]
+        lone = [at for at, part in enumerate(parts) if torch.is_tensor(part) and not part.ndim]
+        loss, returned = parts.pop(lone[0]) if lone else None, next(iter(parts), None)
+    with suppress(TypeError):
+        return loss, outputs_in(returned)
+    return loss, None
+
+
+def meaning(loss: Tensor, outputs: Tensor, labels: Tensor) -> Meaning | None:
+    """What the outputs say of the labels, if just one usual loss has the module's own value."""
+    functional, values = torch.nn.functional, dict[Meaning, Tensor]()
+    if labels.numel() == outputs.numel():
+        pair = outputs.reshape(-1), labels.reshape(-1).float()
+        values["number"] = functional.mse_loss(*pair)
+        values["yes or no"] = functional.binary_cross_entropy_with_logits(*pair)
+    elif not labels.is_floating_point():
+        with suppress(IndexError, RuntimeError, ValueError):
+            if labels.numel() == len(outputs) and outputs.ndim == 2:
+                values["class"] = functional.cross_entropy(outputs, labels.reshape(-1))
+            elif outputs.shape[:-1] == labels.shape:
+                scores = outputs.movedim(-1, 1)
+                values["class at each position"] = functional.cross_entropy(scores, labels)
+                values["next class"] = functional.cross_entropy(scores[:, :, :-1], labels[:, 1:])
+    same = [name for name, value in values.items() if value.isclose(loss.float().mean(), 2e-5)]
+    return same[0] if len(same) == 1 else None
 
 
 def regresses(loss: str, module: FlatModule) -> bool:

@@ -14,6 +14,7 @@ from p2p_agent.files.schema import Count, after
 from p2p_agent.files.toml import beside_file
 from p2p_agent.problems.model import FILE, Model
 from p2p_agent.problems.supervised.model import Supervised
+from p2p_agent.quoting import listing
 from p2p_agent.user_code.references import (
     CodeReference,
     short_reference,
@@ -39,6 +40,7 @@ class NeuralModel(Supervised):
     options: dict[str, Any] = {}
     shape: list[Count]
     integers: bool = False  # the inputs are indices, such as tokens
+    inputs: list[int | str] | None = None  # by position or keyword, unless it takes one tensor
     outputs: Count
     weights: Annotated[str, after(beside_file)] | None = None
 
@@ -90,11 +92,39 @@ class NeuralModel(Supervised):
         """The trained `torch.nn.Module`, in evaluation mode. It takes rows that are scaled."""
         return self._trained.plain()
 
+    def _read(self, data: object) -> "NewRows":
+        if self.inputs and len(self.inputs) > 1:
+            named = isinstance(self.inputs[0], str)
+            raise InputError(
+                f"this model takes the inputs {listing(self.inputs)}. In Python, give `predict` a"
+                f" list of {'dicts, or a dict of columns,' if named else 'tuples'} with those, or"
+                " call `model.module`"
+            )
+        return super()._read(data)
+
+    def _scores_of(self, data: object) -> Floats:
+        from p2p_agent.problems.torch.data.batches import Batcher, as_items
+        from p2p_agent.problems.torch.data.padding import joined
+        from p2p_agent.problems.torch.module import outputs_in, torch, users_code
+
+        with users_code("the rows to predict for"):
+            items = None if self.preprocessing.pinned.columns else as_items(data, self.inputs)
+        if items is None:
+            return super()._scores_of(data)
+        batcher, parts = Batcher((flat := self._trained).module), []
+        failure = f"{self.model} gives no outputs for these rows, so call `model.module` yourself"
+        with users_code(failure), torch.no_grad():
+            for first in range(0, len(items), _TOGETHER):
+                some = [items[at] for at in range(first, min(first + _TOGETHER, len(items)))]
+                outputs = outputs_in(flat(batcher(some, labelled=False).inputs, training=False))
+                parts.append(outputs if outputs.ndim > 1 else outputs.reshape(len(some), -1))
+            return np.asarray(joined(parts, np.nan), float)
+
     def _scores(self, new: "NewRows") -> Floats:
         return new.outputs(self._forward, self.outputs)
 
     def _forward(self, features: Features) -> Floats:
-        from p2p_agent.problems.torch.module import torch, users_code
+        from p2p_agent.problems.torch.module import outputs_in, torch, users_code
 
         flat, scores = self._trained, np.empty((len(features), self.outputs))
         with users_code(f"{self.model} fails on these rows"), torch.no_grad():
@@ -103,19 +133,24 @@ class NeuralModel(Supervised):
                 rows = dense(features[first : first + _TOGETHER])
                 gaps = np.isnan(rows).any(axis=1)
                 inputs = np.nan_to_num(rows).astype(np.int64 if self.integers else np.float32)
-                outputs = flat(torch.from_numpy(inputs).view(-1, *self.shape), training=False)
+                batch = torch.from_numpy(inputs).view(-1, *self.shape)
+                outputs = outputs_in(flat({(self.inputs or [0])[0]: batch}, training=False))
                 part = scores[first : first + _TOGETHER]
                 part[:], part[gaps] = outputs.reshape(part.shape).numpy(), np.nan
         return scores
 
     def save(self, path: str | Path) -> None:
-        """Also write the weights, and a copy of the model's code, beside that file."""
+        """Also write the weights, any adapter, and a copy of the model's code beside that file."""
+        from p2p_agent.problems.torch import adapter
+
         path = Path(path) / FILE if Path(path).is_dir() else Path(path)
         flat, weights = self._flat or self._trained, path.with_suffix(".safetensors")
         with flat.lock, replacing(weights) as file:
             if self._x is not None:
                 flat.load(self._x)
             file.write(flat.serialized())
+            prefix = f"{path.stem}-" * (path.name != FILE)
+            adapter.save(flat.module, path.with_name(f"{prefix}adapter"))
         stored = self.changed(weights=weights.name, copy_of_model=self._copy_code(path.parent))
         Model.save(stored, path)
 

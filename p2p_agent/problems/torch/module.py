@@ -1,12 +1,13 @@
 """A user's `torch.nn.Module` as a function of one flat vector. Importing this imports PyTorch."""
 
 import copy
+import os
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from itertools import accumulate, pairwise
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -29,9 +30,18 @@ except ImportError as error:
         f"problem: a torch model needs {error.name}; pip install 'p2p-agent[torch]'"
     ) from None
 
-__all__ = ["FlatModule", "Tensor", "find_seeded", "torch", "users_code"]
+__all__ = ["FlatModule", "Inputs", "Tensor", "find_seeded", "torch", "users_code"]
+
+for _switch in (
+    "HUB_DISABLE_PROGRESS_BARS",
+    "DATASETS_DISABLE_PROGRESS_BARS",
+    "HUB_DISABLE_TELEMETRY",
+):
+    os.environ.setdefault(f"HF_{_switch}", "1")  # before a user's file imports Hugging Face's
 
 Tensor = Any
+Inputs = dict[int | str, Any]
+"""The arguments of a module's `forward`, by position or keyword."""
 
 _STATISTICS = "running_mean", "running_var"
 _TINY = 1e-8  # added to a variance, so that it has a logarithm
@@ -56,6 +66,29 @@ def find_seeded(reference: str, seed: int) -> Any:
     found = importing.find(reference)
     torch.default_generator.manual_seed(seed)
     return found
+
+
+def find_callable(key: str, reference: str | None) -> Callable[..., Any] | None:
+    """A class stands for its default instance."""
+    if reference is None:
+        return None
+    with users_code(f"problem.{key}: {reference}"), torch.random.fork_rng(devices=[]):
+        found = find_seeded(reference, 0)
+        if not callable(function := found() if isinstance(found, type) else found):
+            raise TypeError(f"it is {type(function).__name__}, not a function")
+        return cast(Callable[..., Any], function)
+
+
+def outputs_in(returned: Any) -> Tensor:
+    """Of what a module has returned."""
+    outputs: Tensor = (
+        returned.get("logits", returned) if isinstance(returned, Mapping) else returned
+    )
+    outputs = getattr(outputs, "logits", outputs)
+    outputs = outputs[0] if isinstance(outputs, tuple) else outputs
+    if not torch.is_tensor(outputs):
+        raise TypeError(f"it returned {type(outputs).__name__}, not a tensor")
+    return outputs.float() if outputs.is_floating_point() else outputs  # as under autocast
 
 
 class FlatModule:
@@ -157,7 +190,7 @@ class FlatModule:
             self._statistics.copy_(values[len(self.weights) :])
             self._statistics[self.channels :].exp_()
 
-    def __call__(self, inputs: Tensor, *, training: bool) -> Tensor:
+    def __call__(self, inputs: Inputs, *, training: bool) -> Any:
         if training is not self._training:
             self._training = training
             self.module.train(training)
@@ -166,14 +199,9 @@ class FlatModule:
             for layer, momentum in self._momenta:  # at 1, a pass leaves its batch's statistics
                 layer.momentum = 1.0 if training else momentum
         self._restore_buffers()
-        outputs = self.module(inputs.to(self.device))
-        if isinstance(outputs, Mapping):
-            outputs = outputs.get("logits", outputs)
-        outputs = getattr(outputs, "logits", outputs)
-        outputs = outputs[0] if isinstance(outputs, tuple) else outputs
-        if not torch.is_tensor(outputs):
-            raise TypeError(f"it returned {type(outputs).__name__}, not a tensor")
-        return outputs.float() if outputs.is_floating_point() else outputs  # as under autocast
+        moved = {key: x.to(self.device) if torch.is_tensor(x) else x for key, x in inputs.items()}
+        named = {key: moved.pop(key) for key in inputs if isinstance(key, str)}
+        return self.module(*moved.values(), **named)
 
     def changed_buffers(self) -> list[str]:
         """By the last pass."""

@@ -10,7 +10,9 @@ from p2p_agent.arrays import Floats
 from p2p_agent.graphs.distances import Graph
 from p2p_agent.problems.objective import Condition, Conditioning, Objective, Run
 from p2p_agent.problems.oracle import INTACT, Block
-from p2p_agent.problems.torch.oracle import SCORED_ROWS, Neural, spread
+from p2p_agent.problems.torch.data.rows import spread
+from p2p_agent.problems.torch.oracle import Neural
+from p2p_agent.problems.torch.scores import SCORED_ROWS, shared_out
 
 if TYPE_CHECKING:
     from p2p_agent.problems.torch.kind import TorchKind
@@ -39,19 +41,31 @@ class SampledLoss(Objective):
         return Conditioning({"convexity": convexity, "minimizer": minimizer})
 
     def verdict(self, x: Floats, rest: Self, attacked: bool) -> tuple[dict[str, Any], list[str]]:
-        return {"measured_on": "test" if self.problem.test else "training", "converged": None}, []
+        problem, test = self.problem, self.problem.test
+        said = {"measured_on": "test" if test else "training", "converged": None}
+        if not problem.settings.metric:
+            return said, []
+        samples = [(test, np.arange(len(test)))] if test else shared_out(problem.sites, SCORED_ROWS)
+        metric = problem.scorer.metric()
+        for rows, at in samples:
+            problem.scorer.totals(x, rows, at, metric)
+        return said | metric.values(), [metric.failure] * bool(metric.failure)
 
     def each(self, x: Floats, rough: bool = False) -> dict[str, Floats]:
         problem, test = self.problem, self.problem.test
         rows = self._rough_rows if rough else math.inf
         totals = training = self._training(x, min(SCORED_ROWS, rows / 2 if test else rows))
+        loss = {"loss": training[:, 1] / training[:, 0]}
+        if (score := problem.passes.score) is None:
+            return loss
         if test:
             at = np.random.default_rng(0).permutation(spread(test, max(rows, len(x))))
             parts = np.array_split(np.resize(at, max(len(at), len(x))), len(x))
-            totals = np.array([problem.totals(z, test, at) for z, at in zip(x, parts, strict=True)])
+            totals = np.array(
+                [problem.scorer.totals(z, test, at) for z, at in zip(x, parts, strict=True)]
+            )
         fit = totals[:, 2] / totals[:, 0]
-        named = {"accuracy": fit} if problem.classifies else {"rmse": np.sqrt(fit)}
-        return {"loss": training[:, 1] / training[:, 0]} | named
+        return loss | {score: fit if score == "accuracy" else np.sqrt(fit)}
 
     def at_start(self, x: Floats) -> dict[str, float]:
         ((count, loss, _),) = self._training(x[None], SCORED_ROWS)
@@ -65,7 +79,7 @@ class SampledLoss(Objective):
             at = spread(rows, share * most)
             for turn in range(min(len(x), len(at))):  # each iterate meets every site if it can
                 row = (first + turn) % len(x)
-                part = self.problem.totals(x[row], rows, at[turn :: len(x)])
+                part = self.problem.scorer.totals(x[row], rows, at[turn :: len(x)])
                 totals[row] += part * share / len(at)
             first += len(at)
         return totals

@@ -1,9 +1,7 @@
 """A user's PyTorch model, trained on mini-batches drawn with replacement."""
 
-import logging
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -14,36 +12,32 @@ from p2p_agent.algorithms.judges.size import Size
 from p2p_agent.algorithms.judges.slope import Slope
 from p2p_agent.algorithms.judges.suspects import Judge
 from p2p_agent.algorithms.schedules.automatic import Schedules
+from p2p_agent.algorithms.settings import Descent
 from p2p_agent.algorithms.setup import Setup
 from p2p_agent.arrays import Floats, Ints
 from p2p_agent.data.settings import Pinned
 from p2p_agent.errors import InputError
 from p2p_agent.files.schema import digest
-from p2p_agent.limits import MAX_BLOCK_ENTRIES, MAX_DIMENSION
-from p2p_agent.problems.oracle import Block, Tampering
+from p2p_agent.graphs.ids import name_agents
+from p2p_agent.limits import MAX_DIMENSION
+from p2p_agent.problems.oracle import INTACT, Block, Problem, Tampering
 from p2p_agent.problems.supervised.deviance import OfClasses, OfNumbers
 from p2p_agent.problems.supervised.model import described
 from p2p_agent.problems.supervised.oracle import SURVEY_ROWS, OnRows
 from p2p_agent.problems.supervised.preprocessing import Preprocessing
-from p2p_agent.problems.torch import losses, rows
-from p2p_agent.problems.torch.losses import LOSSES
+from p2p_agent.problems.torch import trial
+from p2p_agent.problems.torch.data import rows
+from p2p_agent.problems.torch.data.rows import Examples
 from p2p_agent.problems.torch.model import NeuralModel
-from p2p_agent.problems.torch.module import FlatModule, Tensor, follow_batches, torch, users_code
-from p2p_agent.problems.torch.rows import Examples
+from p2p_agent.problems.torch.module import FlatModule, Tensor, follow_batches, torch
 from p2p_agent.problems.torch.schedules import Relative
+from p2p_agent.problems.torch.scores import Scorer
 from p2p_agent.quoting import listing
 from p2p_agent.streams import Draws, Purpose
 from p2p_agent.user_code.tracebacks import describe
 
 if TYPE_CHECKING:
     from p2p_agent.problems.torch.kind import TorchKind
-
-log = logging.getLogger(__name__)
-
-SCORED_ROWS = 500  # of the training rows
-_EFFORT = 0.025  # test rows that a node scores, for each row that it has trained on
-_TOGETHER = 64  # rows in one pass, when scoring
-_IGNORED = -100  # the label that PyTorch's cross-entropy leaves out
 
 
 class Neural(OnRows):
@@ -66,109 +60,48 @@ class Neural(OnRows):
         block.check_size(self.dimension)
         if settings.start and not settings.start.endswith((".safetensors", ".npy", ".npz")):
             raise InputError(f"problem.start: {settings.start}: give a torch run, or a .npy file")
-        self._loss = losses.find(settings.loss)
         self.recipe = digest(flat.shapes)
         if settings.dataset:
-            sites = rows.of_datasets(settings.dataset, settings.test_dataset, block.agents)
+            sites = rows.of_datasets(settings, flat.module, block.agents)
         else:
             data = self.data = self._load()
             sites, self.recipe = (
                 rows.of_data(settings, data, block.agents),
                 f"{self.recipe} {data.recipe}",
             )
-        self.sites, self.test = sites
+        self.sites, self.test, self._names, _, self._lacking = sites
         self.fingerprint = self.fingerprint or sum(map(len, self.sites))
         self._sample(Purpose.ORACLE, settings.batch)
-        self._try_out()
-
-    def _try_out(self) -> None:
-        """Learn the shapes, and find mistakes before the rounds."""
-        settings, flat = self.settings, self._flat
-        if (rows := next((rows for rows in [*self.sites, self.test] if rows), None)) is None:
+        if not any([*self.sites, self.test]):
             raise InputError(f"problem.data: no row can be used: {min(self.failures.values())}")
-        with users_code("problem.dataset"), self._scoring(self.initial):
-            inputs, labels = rows.take(np.zeros(1, np.int64))
-        self._shape, self._integers = [*inputs.shape[1:]], not inputs.is_floating_point()
-        if settings.batch * inputs.numel() > MAX_BLOCK_ENTRIES:
-            raise InputError(f"problem.batch: holds over {MAX_BLOCK_ENTRIES:,} numbers")
-        where = f"problem.model: {settings.model} fails on rows of shape {self._shape}"
-        with users_code(where), self._scoring(self.initial):
-            try:
-                outputs = flat(inputs, training=False)
-            except ValueError:  # a norm that keeps no statistics takes them from two rows or more
-                outputs = flat(torch.cat([inputs, inputs]), training=False).chunk(2)[0]
-            self._outputs = outputs.numel()
-        self._pair(outputs, labels)
-        self._check_outputs()
-        if settings.dataset and self.classes:
-            self._check_labels(rows)
-        with users_code(where), self._scoring(self.initial), torch.enable_grad():
-            loss = self._batch_loss(rows, np.arange(min(2, settings.batch)) % len(rows))
-            flat.write_gradient(loss, self.initial, np.empty_like(self.initial))
-            if names := flat.changed_buffers():
-                log.warning(
-                    "problem.model: changes the buffers %s as it runs. They are put back before "
-                    "each pass, so layers that rely on them, such as spectral norm, do not work",
-                    listing(names),
-                )
-            if names := flat.unsaved():
-                text = "problem.model: %s are neither tensors nor JSON, so they will not be saved"
-                log.warning(text, listing(names))
-
-    def _pair(self, outputs: Tensor, labels: Tensor) -> None:
-        """Tell from one row what its labels are: a class, numbers, or a class for each position."""
-        own, count = self.settings.loss not in LOSSES, labels.numel()
-        self._flat_labels = self._outputs == 1 and losses.takes_flat(self._loss, outputs)
-        self._numbers = not self.settings.task.classes
-        self._class_axis: int | None = None  # of the outputs, if each position has a class
-        if count > 1 and not self._numbers:
-            if count < self._outputs and not labels.is_floating_point():
-                self._class_axis = -1 if outputs.shape[:-1].numel() == count else 1
-            elif own:
-                self._numbers = True
-            else:
-                raise InputError(
-                    f"problem.dataset: a label has the shape {[*labels.shape[1:]]}, and "
-                    'cross-entropy takes a class\'s number, not one-hot; else set loss = "mse", '
-                    "or a loss of your own"
-                )
-        several = self._numbers and self._outputs > 1 and losses.takes_logits(self._loss, outputs)
-        self.classifies = several or not self._numbers
-
-    def _check_labels(self, rows: Examples) -> None:
-        """Those of a `Dataset`. Cast to a class, or with one logit, a wrong one raises nothing."""
-        labels, last = [], len(self.classes) - 1
-        with self._scoring(self.initial):
-            for at in spread(rows, _TOGETHER)[:, None]:
-                with suppress(Exception):  # the rounds report such an item
-                    labels.append(float(rows.take(at)[1]))
-        own = self.settings.loss not in LOSSES
-        for label in labels:
-            whole = last == self._outputs or label.is_integer()  # one logit takes any share
-            if not whole or not (own or 0 <= label <= last or label == _IGNORED):
-                raise InputError(
-                    f"problem.dataset: has the label {label:g}, and the model's classes are 0 to "
-                    f"{last}; if the label is a number, set "
-                    + ("regression = true" if own else 'loss = "mse"')
-                )
-
-    def _check_outputs(self) -> None:
-        outputs, classes = self._outputs, len(self.classes)
-        if self.data and outputs > 1 and self.settings.loss == "mse":
-            raise InputError(f"problem.model: has {outputs} outputs, and the label is one number")
-        if outputs != classes > 0 and (outputs, classes) != (1, 2):
-            raise InputError(
-                f"problem.model: has {outputs} output{'s' * (outputs > 1)}, and the data has "
-                f"{classes:,} classes; if the label is a number, set "
-                + ('loss = "mse"' if self.settings.loss in LOSSES else "regression = true")
-            )
+        classes = len(self.data.classes) if self.data else 0
+        self.passes, self._row = trial.try_out(settings, flat, self.initial, sites, classes)
+        self.passes.tamper(tampering)
+        self.scorer = Scorer(settings, flat, self.passes)
+        if settings.dataset and settings.classes:
+            self.recipe += f" classes {digest([*map(str, settings.classes)])}"
+        self.recipe += " own loss" * self.passes.own
 
     @property
     def classes(self) -> tuple[str, ...]:
         if self.data:
             return self.data.classes
-        count = 0 if self._numbers or self._class_axis else max(2, self._outputs)
-        return tuple(map(str, range(count)))
+        count = self.passes.classes
+        names = self._names if len(self._names) <= count else []
+        return (*names, *map(str, range(len(names), count)))
+
+    def of(self, agents: Sequence[int], tampering: Tampering = INTACT) -> Problem:
+        """By themselves, these agents might number the classes in another way."""
+        settings = self.settings.changed(classes=self.settings.classes or self._names or None)
+        return Neural(settings, self.block._replace(agents=agents), tampering)
+
+    def warnings(self, algorithm: Descent, names: Mapping[int, str]) -> list[str]:
+        return super().warnings(algorithm, names) + [
+            f"{name_agents([agent], names)} lacks the classes {listing(lacking)}; its labels are"
+            " matched with the other sites' by name"
+            for agent, lacking in self._lacking.items()
+            if lacking
+        ]
 
     def parts(self, setup: Setup) -> Parts:
         parts, channels = super().parts(setup), self._flat.channels
@@ -179,8 +112,8 @@ class Neural(OnRows):
         rows = np.array([len(rows) for rows in self.sites], float)
         if self.classes:
             return [*judges, OfClasses(setup, rows, True, self.classes)]
-        # Labels are judged one at a time.
-        return [*judges, OfNumbers(setup, rows, True)] if self._outputs == 1 else judges
+        single = self.passes.outputs == 1 and self.passes.score  # labels are judged one at a time
+        return [*judges, OfNumbers(setup, rows, True)] if single else judges
 
     def tuner(self, setup: Setup) -> Schedules:
         return Relative(setup, self.weights(setup.settings), self._flat.layers)
@@ -217,20 +150,21 @@ class Neural(OnRows):
         out[list(self.failures)] = 0
 
     def losses(self, t: int, x: Floats) -> Floats:
+        """In float32, as bfloat16 would drown the difference between two points that are near."""
         losses = np.full(len(x), np.nan)
 
         def work(row: int, at: Ints) -> None:
-            losses[row] = self._batch_loss(self.sites[row], at).item()
+            losses[row] = self._batch_loss(self.sites[row], at, exact=True).item()
 
         self._each(t, x, work)  # as for a gradient: without one, some layers take other paths
         return losses
 
     def predictions(self, t: int, x: Floats) -> tuple[Floats, Floats]:
-        outputs = np.zeros((len(x), self._outputs, SURVEY_ROWS))
+        outputs = np.zeros((len(x), self.passes.outputs, SURVEY_ROWS))
         labels = np.zeros((len(x), SURVEY_ROWS))
 
         def work(row: int, at: Ints) -> None:
-            said, meant = self._pass(self.sites[row], at, training=False)
+            said, meant, _ = self.passes.evaluate(self.sites[row].take(at))
             outputs[row] = said.reshape(len(at), -1).T.cpu().numpy()
             labels[row] = meant.reshape(-1).cpu().numpy()
 
@@ -238,106 +172,33 @@ class Neural(OnRows):
             self._each(t, x, work)
         return outputs, labels
 
-    def _pass(self, rows: Examples, at: Ints, *, training: bool) -> tuple[Tensor, Tensor]:
-        """The outputs, and labels for them: indices of classes, or numbers in the same shape."""
-        (inputs, labels), (gain, shift, flip) = rows.take(at), self.tampering
-        if gain != 1 or shift:
-            inputs = (gain * inputs + shift).to(inputs.dtype)
-        outputs, axis = self._flat(inputs, training=training), self._class_axis
-        if flip:
-            labels = (outputs.shape[axis] if axis else len(self.classes) or 1) - 1 - labels
-        if axis and self.settings.loss in LOSSES:
-            outputs, axis = outputs.movedim(axis, -1).flatten(0, -2), None
-        if self._outputs > 1 and not self._numbers:
-            return outputs, (labels if axis else labels.reshape(-1)).to(outputs.device, torch.int64)
-        labels = labels.to(outputs.device, torch.float32)
-        if labels.numel() == outputs.numel():
-            labels = labels.reshape(-1 if self._flat_labels else outputs.shape)
-        return outputs, labels
-
-    def _batch_loss(self, rows: Examples, at: Ints) -> Tensor:
-        loss = self._mean_loss(*self._pass(rows, at, training=True))
+    def _batch_loss(self, rows: Examples, at: Ints, exact: bool = False) -> Tensor:
+        loss = self.passes.training_loss(rows.take(at), exact)
         if penalty := self.settings.regularization:
             loss = loss + penalty / 2 * sum(p.square().sum() for p in self._flat.parameters)
         return loss
 
-    def _mean_loss(self, outputs: Tensor, labels: Tensor) -> Tensor:
-        loss = self._loss(outputs, labels)
-        return loss.mean() if loss.ndim else loss
-
     @property
     def blank(self) -> NeuralModel:
-        settings = self.settings
+        settings, row = self.settings, self._row
         if self.data:
             keys = described(settings, self.data)
         else:
-            pinned = Pinned(features=math.prod(self._shape), zero_based=False)
+            pinned = Pinned(features=math.prod(row.shape), zero_based=False)
             as_is = Preprocessing(scaling="none", intercept=False, missing="refuse", pinned=pinned)
-            keys = {"label": "label", "classes": [*map(int, self.classes)], "preprocessing": as_is}
+            numbered = self.classes == tuple(map(str, range(len(self.classes))))
+            classes = [*map(int if numbered else str, self.classes)]
+            keys = {"label": "label", "classes": classes, "preprocessing": as_is}
         return NeuralModel(
             kind="torch",
             model=settings.model,
             options=settings.options,
-            shape=self._shape,
-            integers=self._integers,
-            outputs=self._outputs,
+            shape=row.shape,
+            integers=row.integers,
+            inputs=None if row.inputs == [0] else row.inputs,
+            outputs=self.passes.outputs,
             **keys,
         ).on(self._flat)
 
-    @contextmanager
-    def _scoring(self, x: Floats) -> Iterator[None]:
-        """A caller's own random numbers are left as they were."""
-        with self._flat.lock, torch.no_grad(), torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(0)
-            self._flat.load(x)
-            yield
-
-    def totals(self, x: Floats, rows: Examples, at: Ints) -> Floats:
-        """Sums over these rows: of 1, of the loss, and of right answers or squared errors."""
-        totals = np.zeros(3)
-        with self._scoring(x):
-            for first in range(0, len(at), _TOGETHER):
-                part = at[first : first + _TOGETHER]
-                try:
-                    totals += len(part) * self._means(*self._pass(rows, part, training=False))
-                except Exception as error:  # rows that cannot be scored must not cost the model
-                    describe(error)
-        return totals
-
-    def _means(self, outputs: Tensor, labels: Tensor) -> Floats:
-        if not self.classifies:
-            fit = (outputs.reshape(len(labels), -1) - labels.reshape(len(labels), -1)).square()
-        elif labels.is_floating_point():  # each output is a logit for yes or no
-            fit = (outputs.reshape(-1) > 0) == (labels.reshape(-1) > 0.5)
-        else:
-            chosen, meant = (
-                outputs.argmax(self._class_axis if outputs.ndim > 2 else 1),
-                labels.reshape(-1),
-            )
-            fit = (chosen.reshape(-1) == meant)[meant != _IGNORED]
-        return np.array([1, self._mean_loss(outputs, labels).item(), fit.float().mean().item()])
-
-    def in_words(self, totals: Floats) -> dict[str, Any]:
-        if not totals[0]:
-            return {"rows": 0}
-        loss, fit = (totals[1:] / totals[0]).tolist()
-        named = {"accuracy": fit} if self.classifies else {"rmse": fit**0.5}
-        return {"rows": round(totals[0]), "loss": loss} | named
-
     def scores(self, x: Floats, rounds: int) -> dict[str, Any]:
-        most = max(2 * _TOGETHER, _EFFORT * rounds * len(self.sites) * self.settings.batch)
-        share = min(most, SCORED_ROWS) / max(1, sum(map(len, self.sites)))
-        each = [self.totals(x, rows, spread(rows, share * len(rows))) for rows in self.sites]
-        scores = {
-            "training": self.in_words(np.sum(each, axis=0)),
-            "agents": dict(zip(map(str, self.block.agents), map(self.in_words, each), strict=True)),
-        }
-        if self.test:
-            scores["test"] = self.in_words(self.totals(x, self.test, spread(self.test, most)))
-        return scores
-
-
-def spread(rows: Examples, most: float) -> Ints:
-    """The numbers of up to so many rows, the same ones at each call."""
-    count = math.ceil(min(len(rows), most))
-    return np.sort(np.random.default_rng(0).choice(len(rows), count, replace=False))
+        return self.scorer.of_node(x, rounds, self.block.agents, self.sites, self.test)
