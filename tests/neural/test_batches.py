@@ -8,6 +8,7 @@ import pytest
 
 import orchestrator
 from orchestrator.runs.outcome_text import describe
+from orchestrator.topology.network import load_network
 from p2p_agent.errors import InputError
 from p2p_agent.node.engines import make_engine
 from tests.harness import in_memory
@@ -40,7 +41,8 @@ def test_a_written_loss_wins_over_the_modules_own_in_a_stored_file_too(written, 
     keys = own("WithLoss", "rows", options={"contrary": True}, **written)
     stored = network(None, **keys).topology.problem.model_dump(exclude_none=True)
     assert stored["loss"] == "cross-entropy"
-    assert score(train(None, rounds=60, **stored)) == pytest.approx(right, abs=0.1)
+    engine = in_memory(load_network(content(None, rounds=60) | {"problem": stored}, {}))
+    assert score(engine) == pytest.approx(right, abs=0.1)
 
 
 def test_the_digest_in_a_checkpoint_of_format_1_has_no_new_key():

@@ -90,7 +90,8 @@ def test_a_run_its_node_and_its_model_each_leave_an_adapter(tmp_path):
     topology = content(None, rounds=10, **own("lora", "table"))
     result = orchestrator.run(topology, out=tmp_path / "run", nodes=1)
     result.model.save(tmp_path)
-    assert len(models := [*tmp_path.rglob("model.json")]) == 3
+    models = [*tmp_path.rglob("model.json")]
+    assert len(models) == 3
     for path in models:
         check_adapter(path.parent, orchestrator.load_model(path).module)
     assert result.model.classes == ["x", "y", "z"]

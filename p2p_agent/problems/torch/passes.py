@@ -88,7 +88,12 @@ class Passes:
             self.score = None  # which position a label belongs to is not known
 
     def _learn_own_loss(self, batch: Batch) -> losses.Meaning | None:
-        wanted = self._settings.prefers_own_loss
+        wanted, given = self._settings.prefers_own_loss, batch.labels
+        if given is not None and (given.is_floating_point() or given.ndim == 1):
+            # All sites must find the same, and on rows of one class a loss's weights are unseen.
+            batch = batch._replace(
+                labels=torch.arange(given.numel()).view(given.shape).remainder(2).to(given)
+            )
         try:
             with Float32(self._flat.device.type):
                 returned = self._call(batch, training=False)
@@ -105,7 +110,7 @@ class Passes:
                 " its own loss, and problem.loss be left out. For a language model, add labels or"
                 " set collate to a DataCollatorForLanguageModeling"
             )
-        if loss is None or batch.labels is None:
+        if loss is None or given is None:
             return None
         if outputs is None:
             with suppress(Exception), Float32(self._flat.device.type):
@@ -116,7 +121,7 @@ class Passes:
         self._shifted = meaning == "next class"
         if self.own:
             has_logits = isinstance(returned, Mapping) or hasattr(returned, "logits")
-            self._adopt(meaning, outputs, labels, has_logits and not self._either)
+            self._adopt(meaning, outputs, given, has_logits and not self._either)
         elif self._either:
             self._takes_labels = self._returns_loss = self._either = False
         return meaning

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from p2p_agent.problems.torch.data.padding import LABELS, as_tensor, stacked
+from p2p_agent.problems.torch.data.padding import LABELS, MASK, as_tensor, stacked
 from p2p_agent.problems.torch.module import Inputs, Tensor, torch
 from p2p_agent.quoting import listing
 
@@ -43,6 +43,7 @@ class Batcher:
         self._labels_as = next((key for key in LABEL_KEYS if key in self._names), None)
         if self._takes_any and not self._required:
             self._labels_as = self._labels_as or LABELS
+        self._needs_mask = next((p.default is p.empty for p in own if p.name == MASK), None)
         config = getattr(module if inner is None else inner, "config", None)
         self._pad_token: int = getattr(config, "pad_token_id", None) or 0
 
@@ -53,7 +54,7 @@ class Batcher:
             inputs = {key: as_tensor(part) for key, part in self._parts(first, labelled).items()}
         else:
             first, parts = items[0], [self._parts(item, labelled) for item in items]
-            inputs = stacked(parts, self._pad_token, "attention_mask" in self._names)
+            inputs = stacked(parts, self._pad_token, self._needs_mask)
         labels = inputs.pop(LABELS, None)
         labels_as: int | str | None = None
         if labelled and not (labels is None or torch.is_tensor(labels)):

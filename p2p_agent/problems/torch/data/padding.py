@@ -10,7 +10,7 @@ from p2p_agent.problems.torch.module import Inputs, Tensor, torch
 
 IGNORED = -100  # the label that PyTorch's cross-entropy leaves out
 LABELS = "labels"
-_MASK = "attention_mask"
+MASK = "attention_mask"
 
 
 class UnequalShapes(ValueError):
@@ -25,10 +25,12 @@ def as_tensor(value: Any) -> Any:
     return value
 
 
-def stacked(items: Sequence[Inputs], pad_token: int, takes_mask: bool) -> Inputs:
+def stacked(items: Sequence[Inputs], pad_token: int, needs_mask: bool | None) -> Inputs:
+    """`needs_mask` is False for a module that may be given one, and None if it takes none."""
     columns = {key: [as_tensor(item[key]) for item in items] for key in items[0]}
-    if takes_mask and _MASK not in columns and _differ(texts := columns.get("input_ids", [])):
-        columns[_MASK] = [torch.ones_like(text) for text in texts]
+    texts = columns.get("input_ids", [])
+    if texts and MASK not in columns and needs_mask is not None and (needs_mask or _differ(texts)):
+        columns[MASK] = [torch.ones_like(text) for text in texts]
     batch: Inputs = {}
     for key, values in columns.items():
         if _differ(values):
@@ -61,7 +63,7 @@ def _differ(values: Sequence[Any]) -> bool:
 def _filler(key: int | str, columns: Mapping[int | str, list[Tensor]], pad_token: int) -> int:
     values = columns[key]
     shapes = [[*getattr(value, "shape", ())] for value in values]
-    masks = columns.get(f"decoder_{_MASK}" if str(key).startswith("decoder_") else _MASK, [])
+    masks = columns.get(f"decoder_{MASK}" if str(key).startswith("decoder_") else MASK, [])
     if {*map(len, shapes)} == {1}:
         if key == LABELS and "input_ids" in columns and not values[0].is_floating_point():
             return IGNORED
