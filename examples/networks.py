@@ -1,4 +1,4 @@
-"""The models of cnn.toml and resnet.toml."""
+"""The models of cnn.toml and resnet.toml, and two of a million parameters."""
 
 import torch
 from torch import nn
@@ -16,6 +16,32 @@ def cnn(classes: int = 10) -> nn.Module:
         nn.Linear(256, 64),
         nn.ReLU(),
         nn.Linear(64, classes),
+    )
+
+
+def wide_cnn(classes: int = 10) -> nn.Module:
+    return nn.Sequential(
+        nn.Conv2d(1, 16, 5),
+        nn.ReLU(),
+        nn.MaxPool2d(2),
+        nn.Conv2d(16, 64, 5),
+        nn.ReLU(),
+        nn.MaxPool2d(2),
+        nn.Flatten(),
+        nn.Linear(1024, 1024),
+        nn.ReLU(),
+        nn.Linear(1024, classes),
+    )
+
+
+def wide_mlp(classes: int = 10) -> nn.Module:
+    return nn.Sequential(
+        nn.Flatten(),
+        nn.Linear(784, 1024),
+        nn.ReLU(),
+        nn.Linear(1024, 256),
+        nn.ReLU(),
+        nn.Linear(256, classes),
     )
 
 

@@ -1,21 +1,51 @@
-"""A loopback TCP relay that plays a long or a broken link."""
+"""A loopback TCP relay that plays a long, a narrow or a broken link."""
 
 import asyncio
 import socket
 import threading
 import time
+from collections.abc import Sequence
 from contextlib import suppress
+
+_CHUNK_BYTES = 2**16
+_AHEAD_S = 0.05  # a flow books so much of a lane, which then stays full if the relay wakes late
+
+
+class Lane:
+    """One direction of a link. All relays that are given it share its rate."""
+
+    def __init__(self, bytes_per_s: float) -> None:
+        self._rate, self._free_at, self._turn = bytes_per_s, 0.0, threading.Lock()
+        self.carried = 0
+
+    def book(self, size: int, now: float) -> float:
+        """Return when so many bytes will have passed."""
+        with self._turn:
+            self.carried += size
+            self._free_at = max(now, self._free_at) + size / self._rate
+            return self._free_at
 
 
 class Relay:
     """To the port `target`, or else as a SOCKS5 proxy, which reaches nothing but loopback."""
 
-    def __init__(self, target: int | None = None, delay_s: float = 0, login: bytes = b"") -> None:
+    def __init__(
+        self,
+        target: int | None = None,
+        delay_s: float = 0,
+        login: bytes = b"",
+        forth: Sequence[Lane] = (),
+        back: Sequence[Lane] = (),
+    ) -> None:
+        """What goes to the target takes all the lanes `forth`, and its answers those `back`."""
+        self._forth, self._back = forth, back
         self._target, self._delay_s, self._login = target, delay_s, login
         self.cut = False  # nothing passes, and neither side is told
         self.barred = 0  # a port that SOCKS clients may not reach
         self.asked: set[str] = set()  # the hosts that SOCKS clients have named
         self._socket = socket.create_server(("127.0.0.1", 0))
+        if forth:  # or the kernel would take megabytes off the sender's hands
+            self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 2 * _CHUNK_BYTES)
         self.port: int = self._socket.getsockname()[1]
         self._closed = False
         self._thread = threading.Thread(target=lambda: asyncio.run(self._serve()))
@@ -47,7 +77,10 @@ class Relay:
             writer.write(b"" if self._target else b"\5\0\0\1" + bytes(6))
             for end in ends:
                 end.get_extra_info("socket").setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            await asyncio.gather(self._pass(reader, far_writer), self._pass(far_reader, writer))
+            await asyncio.gather(
+                self._pass(reader, far_writer, self._forth),
+                self._pass(far_reader, writer, self._back),
+            )
         for end in ends:
             end.close()
 
@@ -61,7 +94,9 @@ class Relay:
         self.asked.add(host.decode() if named else socket.inet_ntoa(host))
         return int.from_bytes(await reader.readexactly(2))
 
-    async def _pass(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+    async def _pass(
+        self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, lanes: Sequence[Lane]
+    ) -> None:
         queue: asyncio.Queue[tuple[float, bytes]] = asyncio.Queue(256)
 
         async def deliver() -> None:
@@ -76,7 +111,11 @@ class Relay:
 
         delivering = asyncio.create_task(deliver())
         with suppress(OSError):
-            while data := await reader.read(2**16):
-                await queue.put((time.monotonic() + self._delay_s, data))
+            while data := await reader.read(_CHUNK_BYTES):
+                now = time.monotonic()
+                passed = max((lane.book(len(data), now) for lane in lanes), default=now)
+                await queue.put((passed + self._delay_s, data))
+                if passed > now + _AHEAD_S:
+                    await asyncio.sleep(passed - now - _AHEAD_S)
         await queue.put((0, b""))
         await delivering
