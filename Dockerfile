@@ -33,4 +33,7 @@ RUN python3 -c "import sys, tomllib; print(*tomllib.load(sys.stdin.buffer)['proj
 
 COPY . /opt/p2p-source/
 RUN touch /opt/p2p-source/README.md && python3 -m pip install --quiet --no-deps /opt/p2p-source
+# Under Compose the root is read-only, and the user may have no entry in /etc/passwd. PyTorch asks
+# for a user's name, and libraries keep their caches in the home.
+ENV USER=p2p HOME=/tmp
 USER 10001:10001

@@ -7,9 +7,11 @@ import secrets
 import shutil
 import subprocess
 import sys
+import sysconfig
 import urllib.request
 import zipfile
 from contextlib import ExitStack
+from importlib.util import find_spec
 
 import numpy as np
 import pytest
@@ -275,3 +277,48 @@ def test_each_sensor_of_a_field_gets_only_its_own_readings(project, tmp_path):
     mounts = sensors.container("agent-1")["Mounts"]
     assert [m["Source"] for m in mounts if m["Type"] == "bind"] == [f"{tmp_path}/s1.csv"]
     np.testing.assert_allclose(History(sensors.run).fits(), History(tmp_path).fits(), atol=1e-3)
+
+
+# It asks for a home, a name and a cache folder, as libraries and `torch.optim` do.
+NET = """\
+import getpass
+from pathlib import Path
+
+import torch
+
+
+def make():
+    (Path.home() / ".cache" / getpass.getuser()).mkdir(parents=True, exist_ok=True)
+    torch.optim.AdamW([torch.zeros(1, requires_grad=True)]).step()
+    return torch.nn.Sequential(torch.nn.Linear(2, 8), torch.nn.ReLU(), torch.nn.Linear(8, 2))
+"""
+
+
+@pytest.mark.skipif(not find_spec("torch"), reason="needs PyTorch")
+@pytest.mark.skipif(sys.version_info[:2] != (3, 11), reason="the base has Python 3.11")
+def test_pytorch_trains_for_a_user_whom_the_image_does_not_know(project, tmp_path):
+    from safetensors.numpy import load_file
+
+    (tmp_path / "net.py").write_text(NET)
+    x = np.random.default_rng(0).normal(size=(600, 2))
+    np.savez(tmp_path / "rows.npz", x_train=x, y_train=(x[:, 0] * x[:, 1] > 0).astype(int))
+    problem = {"kind": "torch", "model": "net.py:make", "data": "rows.npz"}
+    problem |= {"optimizer": "adamw", "learning_rate": 0.02}
+    content = {"rounds": 200, "graph": {"kind": "complete", "agents": 2}, "problem": problem}
+    source = write_toml(tmp_path / "net.toml", content)
+    orchestrate("deploy", "compose", source, "--out", folder := tmp_path / "project")
+    # An image with PyTorch takes minutes to build, so the containers borrow this environment's.
+    borrowed = f"{sysconfig.get_path('purelib')}:/usr/local/lib/python3.11/dist-packages:ro"
+    services = {
+        name: {"volumes": [borrowed]} for name in ("setup", "collector", "agent-0", "agent-1")
+    }
+    (folder / "docker-compose.override.yml").write_text(json.dumps({"services": services}))
+    sites = project(folder, stand_in.compose_v2(), P2P_AGENT_USER="1234:1234")
+
+    sites.up()
+    summary = sites.finish()
+    assert summary["status"] == "finished" and summary["model"]["accuracy"] > 0.85
+    weights = load_file(sites.run / "model.safetensors")
+    assert weights["0.weight"].shape == (8, 2)
+    assert summary["sent_bytes"] > 2 * 200 * sum(array.nbytes for array in weights.values())
+    assert summary["slow_links"] is None
