@@ -9,6 +9,7 @@ from typing import Any, Self
 
 from orchestrator.collector.journal import keep_warnings
 from orchestrator.collector.reports import Reports
+from orchestrator.collector.roster import NodeRecord, under_way
 from orchestrator.collector.source import Source
 from orchestrator.collector.status import StatusWriter
 from orchestrator.collector.summary import summarize
@@ -18,6 +19,8 @@ from orchestrator.topology.paths import store_peers
 from p2p_agent.files.atomic import replacing
 from p2p_agent.files.results import write_results, writing
 from p2p_agent.node.process import heartbeat
+from p2p_agent.node.waiting.advice import on_slow_links
+from p2p_agent.node.waiting.stopwatch import Times
 from p2p_agent.problems.standing import amended
 from p2p_agent.settings.peers import Peers
 
@@ -38,7 +41,7 @@ class Collector:
             (folder / "summary.json").unlink(missing_ok=True)
         self._status = StatusWriter(self.reports)
         self._status_due = self._history_due = 0.0
-        self._behind = False
+        self._behind = self._advised = False
         self.poll(0)
 
     def __enter__(self) -> Self:
@@ -65,10 +68,18 @@ class Collector:
             reports.dropped.note_refusals(self._source.refused)
             states = reports.roster.states(now)
             reports.digest(states)
+            self._advise(under_way(states))
             self._write(self._status.describe(states, now), history=now >= self._history_due)
             spent_s = time.thread_time() - spent_s
             self._status_due = now + max(_STATUS_S, spent_s / _MAX_WRITING_SHARE)
         return self._behind
+
+    def _advise(self, nodes: list[NodeRecord]) -> None:
+        if self._advised or any(node.ended for node in nodes):
+            return
+        if text := on_slow_links(self.reports.peers, [Times.among(n.numbers) for n in nodes]):
+            self._advised = True
+            self.reports.journal.event("slow-links", min(n.round for n in nodes), [], text)
 
     @property
     def settled(self) -> bool:

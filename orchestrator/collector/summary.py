@@ -11,6 +11,7 @@ from orchestrator.collector.roster import NodeRecord, under_way
 from p2p_agent.arrays import Floats, Ints
 from p2p_agent.data.dataset import tallied
 from p2p_agent.graphs.distances import parts_of
+from p2p_agent.node.results import traffic
 from p2p_agent.protocol.events import Outcome
 
 _MAX_DEATHS_TOLD = 3
@@ -80,6 +81,7 @@ def summarize(
         "rounds_per_second": min(
             (n.numbers.get("rounds_per_second", 0.0) for n in going), default=0.0
         ),
+        **traffic(peers, [node.numbers for node in nodes]),
         "stopped_by_silence": Outcome.STOPPED in words and verdict is None,
         "lost": sorted(lost),
         "alone": sorted(alone),

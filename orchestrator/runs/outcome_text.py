@@ -13,6 +13,7 @@ from p2p_agent.quoting import printable
 
 _MEASURES = {name: title for name, title in TITLES.items() if name != "loss_mean"}
 _MAX_SITES = 20
+_NOTABLE_BYTES = 10**7
 _MEASURED_ON = {
     "test": "on rows that no agent trained on",
     "training": "on the training rows; set problem.holdout for an honest score",
@@ -80,6 +81,10 @@ def describe(result: Result) -> str:
         rows["cause"] = summary["reason"]
     if summary["dropped"]:
         rows["dropped"] = ", ".join(f"{n} {reason}" for reason, n in summary["dropped"].items())
+    if (sent := summary.get("sent_bytes", 0)) >= _NOTABLE_BYTES:
+        rows["sent"] = f"{sent / 1e6:,.0f} MB between the nodes"
+    if summary.get("slow_links"):
+        rows["waiting"] = summary["slow_links"]
     if model:
         rows["model"] = f"{result.folder / 'model.json'}, {model['origin']}"
     rows["run folder"] = str(result.folder)

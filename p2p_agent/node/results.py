@@ -2,7 +2,7 @@
 
 import json
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,8 @@ from p2p_agent.graphs.ids import format_ids
 from p2p_agent.node.core import Core
 from p2p_agent.node.process import heartbeat
 from p2p_agent.node.reporter import Reporter
+from p2p_agent.node.waiting.advice import on_slow_links, waiting_share
+from p2p_agent.node.waiting.stopwatch import Times
 from p2p_agent.problems.catalog import findings
 from p2p_agent.problems.model import consensus
 from p2p_agent.problems.standing import amended
@@ -55,6 +57,17 @@ def has_result(out: Path) -> bool:
     return ended not in ("interrupted", "failed")
 
 
+def traffic(peers: Peers, nodes: Sequence[Mapping[str, float]]) -> dict[str, Any]:
+    """The keys of a summary on what these nodes sent and how they waited, from their numbers."""
+    times = [one for one in map(Times.among, nodes) if one.timed_rounds]
+    sent = (node.get("earlier_bytes", 0) + node.get("sent_bytes", 0) for node in nodes)
+    return {
+        "sent_bytes": sum(map(int, sent)),
+        "waiting_share": waiting_share(times) if len(peers.stations) > 1 else 0.0,
+        "slow_links": on_slow_links(peers, times),
+    }
+
+
 def conclude(
     peers: Peers,
     core: Core,
@@ -79,6 +92,7 @@ def conclude(
         "agents": format_ids(engine.agents),
         "rounds": barrier.round,
         "rounds_per_second": numbers["rounds_per_second"],
+        **traffic(peers, [numbers]),
         "lost": core.lost,
         "alone": core.alone,
         "suspects": [suspect["id"] for suspect in reporter.suspects()],
@@ -88,6 +102,8 @@ def conclude(
         "numbers": numbers,
         **of_data,
     }
+    if summary["slow_links"]:
+        reporter.log(summary["slow_links"])
     if reporter.warnings:
         summary["warnings"] = [*summary.get("warnings", ()), *reporter.warnings]
     final = model = summary["model"] = None

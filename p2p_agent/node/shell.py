@@ -8,12 +8,15 @@ from collections.abc import Callable
 from time import monotonic
 from typing import TypeVar
 
+import numpy as np
 import zmq
 
 from p2p_agent.errors import RunError
 from p2p_agent.node.checkpoints import Checkpoints, Corrupt
 from p2p_agent.node.core import Core
 from p2p_agent.node.reporter import Reporter
+from p2p_agent.node.waiting.advice import on_slow_links
+from p2p_agent.node.waiting.stopwatch import Stopwatch
 from p2p_agent.protocol import wire
 from p2p_agent.protocol.events import Event, is_milestone
 from p2p_agent.settings.peers import Peers
@@ -49,6 +52,9 @@ class Shell:
         self._next_sample = self._saved = self._first_round = self._failed_saves = 0
         self._began = self._ended = self._waited_s = 0.0
         self._timer: asyncio.Handle | None = None
+        self._stopwatch, self._advised = Stopwatch(len(peers.stations)), False
+        self._over_tcp = any(not link.address.startswith("ipc:") for link in core.barrier.links)
+        self._earlier_bytes = 0  # sent up to the checkpoint that this process started from
 
     async def run(self) -> None:
         self._loop = asyncio.get_running_loop()
@@ -97,6 +103,7 @@ class Shell:
             if core.advance(now, self._slowly):
                 if not self._ended:
                     self._waited_s += now - barrier.waiting_since
+                    self._stopwatch.mixed(self._waited_s, now)
                 if barrier.round >= self._next_sample:
                     self._sample()
                 unread |= barrier.round == self._rounds  # its next gather may be settled already
@@ -145,6 +152,9 @@ class Shell:
                 unread |= len(messages) == _TURN_MESSAGES
             now = monotonic()
             barrier.receive(station, messages, now)
+            if self._over_tcp:
+                begun = all(link.pieces for link in barrier.missing)
+                self._stopwatch.received(begun and bool(barrier.missing), now)
         if now - self._ticked_at >= barrier.tick_s * 0.9:
             self._tick(now, busy)
         if barrier.outbox:
@@ -168,6 +178,15 @@ class Shell:
                 self._reporter.observe()
             self._reporter.narrate(now, self._waiting_for() or ("its gradient" if busy else ""))
             self._reporter.progress(self._state(), self.numbers(), now)
+            self._advise()
+
+    def _advise(self) -> None:
+        if self._advised or self._barrier.outcome:
+            return
+        self._stopwatch.probe(self._barrier.links)
+        if text := on_slow_links(self._peers, [self._stopwatch.times]):
+            self._advised = True
+            self._reporter.log(text)
 
     def _slowly(self, work: Callable[..., _T], *arguments: object) -> _T:
         self._lock.release()
@@ -206,6 +225,7 @@ class Shell:
         kind, text = ("resumed", f"resumed at round {steps}") if steps else ("started", "started")
         self._reporter.event(Event(kind, self._core.engine.agents, text))
         if snapshot is not None:
+            self._earlier_bytes = int(snapshot.get("sent_bytes", [0])[0])
             self._reporter.resumed(steps, snapshot)
 
     def _sample(self) -> None:
@@ -223,7 +243,8 @@ class Shell:
         self._saved = self._core.steps
         if recorder := self._reporter.recorder:  # the checkpoint counts on what it holds
             self._slowly(recorder.sync)
-        snapshot = self._core.snapshot()
+        sent = self._earlier_bytes + self._mesh.sent_bytes
+        snapshot = {**self._core.snapshot(), "sent_bytes": np.array([float(sent)])}
         self._slowly(self._checkpoints.write, self._saved, snapshot)
 
     def _confirm_save(self, block: bool) -> None:
@@ -275,5 +296,7 @@ class Shell:
             "closed_connections": self._mesh.inlet.connections["closed"],
             "sent_messages": self._mesh.sent_messages,
             "sent_bytes": self._mesh.sent_bytes,
+            "earlier_bytes": self._earlier_bytes,
+            **self._stopwatch.times._asdict(),
             **{f"dropped_{reason}": count for reason, count in barrier.dropped.counts.items()},
         }

@@ -96,6 +96,7 @@ class Kind(Schema):
     forgeable: ClassVar[bool] = True  # or its messages
     comparable: ClassVar[bool] = True  # algorithms can be ranked by where they end
     learns: ClassVar[bool] = True  # or its rounds are idle, and all its work is in the finish
+    steps_locally: ClassVar[bool] = False  # it takes `algorithm.local_steps`
     short_gradients: ClassVar[bool] = False  # they take no memory to speak of
     agreement_stages: ClassVar[int] = 1  # how often `profiles` and `agreed` take turns
     max_row_bytes: ClassVar[int] = 0  # for a collector that cannot know, if more than is usual

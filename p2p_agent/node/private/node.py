@@ -19,7 +19,8 @@ from p2p_agent.node.private.shell import Shell, Wires
 from p2p_agent.node.private.store import Memory
 from p2p_agent.node.private.telemetry import Bulletin, Line
 from p2p_agent.node.reporter import log
-from p2p_agent.node.results import scores_in_words
+from p2p_agent.node.results import scores_in_words, traffic
+from p2p_agent.node.waiting.stopwatch import Stopwatch
 from p2p_agent.problems.catalog import findings
 from p2p_agent.problems.model import Model
 from p2p_agent.problems.standing import Standing, amended
@@ -50,10 +51,11 @@ class PrivateNode:
         self._program = Program(peers, agents, session, self._log, self, store.secret_seed)
         self._talk = Conversation(lockstep, self._program, time.monotonic)
         self._bulletin = Bulletin(peers, agents, line)
+        stopwatch = Stopwatch(len(peers.stations))
         self._reporter = Reporter(
-            node, mesh, session, lockstep, self._bulletin, self._log, self._say
+            node, mesh, session, lockstep, self._bulletin, self._log, self._say, stopwatch
         )
-        self._shell = Shell(self._talk, node, mesh, self._reporter.tick)
+        self._shell = Shell(self._talk, node, mesh, self._reporter.tick, stopwatch)
         self._warnings: list[str] = []
 
     def run(self, on_interrupt: Callable[[Callable[[], None]], None]) -> int:
@@ -63,7 +65,7 @@ class PrivateNode:
 
     def _end(self) -> int:
         if (engine := self._program.engine) is not None:
-            self._store.save(engine, self._program.steps)
+            self._store.save(engine, self._program.steps, self._reporter.sent_bytes)
             self._reporter.observe(engine)
         self._store.wait()
         self._reporter.catch_up()
@@ -83,12 +85,12 @@ class PrivateNode:
         for text in self._warnings:
             self._log.confide(f"{text}.", aloud=False)
         self._node.agent_bytes = 2 * engine.neighborhood.own[0].nbytes
-        self._reporter.begin()
+        self._reporter.begin(self._store.sent_bytes)
         return steps
 
     def stepped(self, engine: Engine, steps: int) -> None:
         if steps % self._peers.checkpoint_interval == 0 or steps == self._peers.rounds:
-            self._store.save(engine, steps)
+            self._store.save(engine, steps, self._reporter.sent_bytes)
         self._shell.pace(self._peers.network.min_round_s)
 
     def mixed(self, engine: Engine) -> None:
@@ -149,6 +151,7 @@ class PrivateNode:
             "agents": format_ids(agents),
             "rounds": reporter.round,
             "rounds_per_second": numbers["rounds_per_second"],
+            **traffic(self._peers, [numbers]),
             "lost": reporter.lost,
             "suspects": [*self._bulletin.suspects],
             "numbers": numbers,
@@ -160,6 +163,8 @@ class PrivateNode:
         summary = amended(summary, model.reported() if model else {}, quarantines=False)
         for line in [*findings(summary), scores_in_words(program.scores)] if model else ():
             self._say(line)
+        if summary["slow_links"]:
+            self._say(summary["slow_links"])
 
         declined = code in (1, 2) and not isinstance(self._talk.error, Refusal | TooFewSites)
         self._log.note(f"Ended{', for a cause that is kept at this site' * declined}: {text}.")

@@ -10,6 +10,8 @@ from p2p_agent.engine import Engine
 from p2p_agent.node.private.log import SiteLog
 from p2p_agent.node.private.shell import Wires
 from p2p_agent.node.private.telemetry import Bulletin
+from p2p_agent.node.waiting.advice import on_slow_links
+from p2p_agent.node.waiting.stopwatch import Stopwatch
 from p2p_agent.privacy.session import Session
 from p2p_agent.problems.standing import LOOKS_POISONED, OFF_SCALE
 from p2p_agent.protocol.events import Event
@@ -32,12 +34,14 @@ class Reporter:
         bulletin: Bulletin,
         log: SiteLog,
         say: Callable[[str], object],
+        stopwatch: Stopwatch,
     ) -> None:
         self._node, self._peers, self._mesh, self._session = node, node.peers, mesh, session
         self._lockstep, self._bulletin, self._log, self._say = lockstep, bulletin, log, say
         self._due: queue.SimpleQueue[Callable[[], object]] = queue.SimpleQueue()
         self._present = [agent for agent in node.peers.graph if agent not in node.peers.absent]
-        self._first_round = self._next_sample = 0
+        self._first_round = self._next_sample = self._earlier_bytes = 0
+        self._stopwatch, self._advised = stopwatch, False
         self.began = self._ended = 0.0
         self._reported_at, self._logged_at = -math.inf, time.monotonic()
 
@@ -49,12 +53,19 @@ class Reporter:
     def lost(self) -> list[int]:
         return sorted(self._peers.graph.keys() - {*self._present})
 
-    def begin(self) -> None:
+    @property
+    def sent_bytes(self) -> int:
+        return self._earlier_bytes + self._mesh.sent_bytes
+
+    def begin(self, earlier_bytes: int) -> None:
+        if not self.began:  # else the engine is built anew, and this process has counted them
+            self._earlier_bytes = earlier_bytes
         self._first_round, self.began = self.round, time.time()
         self._next_sample = self._peers.next_sample(self.round)
         self._say(f"resumed at round {self.round}" if self.round else "started")
 
     def mixed(self, engine: Engine) -> None:
+        self._stopwatch.mixed(self._lockstep.waited_s, time.monotonic())
         if (t := self.round) == self._peers.rounds:
             self._ended = self._ended or time.time()
         if t >= self._next_sample or t % _OBSERVED_ROUNDS == 0:
@@ -108,6 +119,7 @@ class Reporter:
         if self.began and now - self._reported_at >= _PROGRESS_S:
             self._reported_at, state = now, "waiting" if awaited else "computing"
             self._bulletin.progress(self.round, state, awaited, self.lost, self.numbers())
+            self._advise()
         if now - self._logged_at >= _LOG_S:
             stalled = awaited and self._lockstep.stalled_s(now) > 1
             self._logged_at, waits = (
@@ -115,6 +127,14 @@ class Reporter:
                 f": waiting for {peers.called(awaited)}" if stalled else "",
             )
             self._say(f"round {self.round} of {peers.rounds}{waits}")
+
+    def _advise(self) -> None:
+        if self._advised or self._ended:
+            return
+        self._stopwatch.probe(self._node.links)
+        if text := on_slow_links(self._peers, [self._stopwatch.times]):
+            self._advised = True
+            self._say(text)
 
     def numbers(self) -> dict[str, float]:
         seconds = (self._ended or time.time()) - self.began
@@ -128,5 +148,7 @@ class Reporter:
             "waited_s": self._lockstep.waited_s,
             "sent_messages": self._mesh.sent_messages,
             "sent_bytes": self._mesh.sent_bytes,
+            "earlier_bytes": self._earlier_bytes,
+            **self._stopwatch.times._asdict(),
             **{f"dropped_{why}": count for why, count in self._node.dropped.counts.items()},
         }

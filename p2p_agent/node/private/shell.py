@@ -7,6 +7,7 @@ from time import monotonic, sleep
 from typing import Protocol, TypeVar
 
 from p2p_agent.node.private.core import Conversation
+from p2p_agent.node.waiting.stopwatch import Stopwatch
 from p2p_agent.protocol.links import Link
 from p2p_agent.protocol.neighbors import Neighbors
 from p2p_agent.protocol.wire import Arrival
@@ -37,12 +38,18 @@ class Shell:
     """While the program computes, a second thread serves the neighbors. `_lock` gives the turn."""
 
     def __init__(
-        self, talk: Conversation, node: Neighbors, mesh: Wires, on_tick: Callable[[float], None]
+        self,
+        talk: Conversation,
+        node: Neighbors,
+        mesh: Wires,
+        on_tick: Callable[[float], None],
+        stopwatch: Stopwatch,
     ) -> None:
         self._talk, self._node, self._mesh, self._on_tick = talk, node, mesh, on_tick
         self._lock, self._done, self._tick_at = threading.Lock(), threading.Event(), 0.0
         self._room = 0  # in the queues, for each agent's values
         self._paced_at = -math.inf
+        self._stopwatch, self._begun = stopwatch, set[str | None]()  # by the key of the sender
         self.interrupted = False
 
     def interrupt(self) -> None:
@@ -78,7 +85,11 @@ class Shell:
             self._room = node.agent_bytes
             mesh.widen()
         mesh.send(node.outbox)
-        lockstep.receive(node.agents[0], mesh.receive(wait_s, _TURN_MESSAGES), monotonic())
+        messages, now = mesh.receive(wait_s, _TURN_MESSAGES), monotonic()
+        lockstep.receive(node.agents[0], messages, now)
+        for key, data in messages:  # more follows a piece of the full length
+            (self._begun.add if len(data) > node.piece_bytes else self._begun.discard)(key)
+        self._stopwatch.received(bool(self._begun and lockstep.stalled_s(now)), now)
         if (now := monotonic()) >= self._tick_at:
             self._tick_at = now + node.tick_s / 2
             mesh.tend(now)

@@ -7,6 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import msgpack
+import numpy as np
 
 from p2p_agent.engine import Engine
 from p2p_agent.errors import InputError
@@ -26,6 +27,7 @@ class Memory:
     """For a run that is never resumed: it keeps nothing on the disk."""
 
     way_on = "ask again"
+    sent_bytes = 0  # up to the checkpoint that was restored
 
     def __init__(self) -> None:
         self.record = Record(Entries(), lambda *_: None)
@@ -36,7 +38,7 @@ class Memory:
 
     def enrol(self, agents: Collection[int]) -> None: ...
 
-    def save(self, engine: Engine, steps: int) -> None: ...
+    def save(self, engine: Engine, steps: int, sent_bytes: int) -> None: ...
 
     def wait(self) -> None: ...
 
@@ -97,7 +99,8 @@ class Store(Memory):
         )
         self._saved = max((s for s in self._checkpoints.starts() if s <= most), default=0)
         if self._saved:
-            engine.restore(self._checkpoints.read(self._saved))
+            engine.restore(snapshot := self._checkpoints.read(self._saved))
+            self.sent_bytes = int(snapshot.get("sent_bytes", [0])[0])
         self._check_rows(engine)
         return self._saved
 
@@ -126,11 +129,12 @@ class Store(Memory):
             " would show the change, so put that right, or start a new run at every site"
         )
 
-    def save(self, engine: Engine, steps: int) -> None:
+    def save(self, engine: Engine, steps: int, sent_bytes: int) -> None:
         if self._checkpoints and steps > self._saved:
             self.wait()
             self._write(self.record.entries, only_a_round=False)
-            self._checkpoints.write(steps, engine.snapshot())
+            sent = {"sent_bytes": np.array([float(sent_bytes)])}
+            self._checkpoints.write(steps, engine.snapshot() | sent)
             self._saved = steps
 
     def wait(self) -> None:

@@ -44,8 +44,8 @@ class ServedWires:
         for links, data in outbox:
             if agents := [link.remote for link in links if link.remote in self._keys]:
                 self._pass(Passed(agents=agents, data=data))
-                self.sent_messages += 1
-                self.sent_bytes += len(data)
+                self.sent_messages += len(agents)
+                self.sent_bytes += len(agents) * len(data)
         outbox.clear()
 
     def receive(self, wait_s: float, most: int) -> list[wire.Arrival]:
