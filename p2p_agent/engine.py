@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from p2p_agent.algorithms.algorithm import Algorithm
+from p2p_agent.algorithms.copies import Copies
 from p2p_agent.algorithms.judges.neighbors import Shortening
 from p2p_agent.algorithms.neighborhood import Edge, Neighborhood
 from p2p_agent.algorithms.settings import Descent
@@ -71,6 +72,7 @@ class Engine:
         )
         self._shortening = Shortening(state, self.neighborhood) if settings.shortens else None
         self.x[:] = starting_point(problem.settings.start, self.dimension, problem)
+        self.copies = Copies(self.neighborhood, settings.bits) if settings.bits else None
         self.faults: dict[int, str] = {}  # by row: what was wrong in this round
         self._fault_counts = np.zeros(len(agents))
         self._settings, self._named = settings, dict[int, str]()  # the latter after the rounds
@@ -89,6 +91,8 @@ class Engine:
     def step(self, t: int) -> None:
         self._t, self.faults = t, {}
         self._step(t, self.neighborhood.own)
+        if self.copies:
+            self.copies.encode()
         if self.faults:
             self._fault_counts[list(self.faults)] += 1
 
@@ -157,9 +161,12 @@ class Engine:
         """All that `restore` needs, as views that the next round changes."""
         rule = {f"rule.{name}": array for name, array in self.algorithm.state.items()}
         arrays = {"values": self.neighborhood.own, "engine.faults": self._fault_counts}
+        arrays |= {"copies": self.copies.public} if self.copies else {}
         return arrays | rule | self._oracle.snapshot()
 
     def restore(self, snapshot: Snapshot) -> None:
         for name, array in self.snapshot().items():
             array[...] = snapshot.get(name, array)
         self._oracle.restore(snapshot)
+        if self.copies:
+            self.copies.encode()

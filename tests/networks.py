@@ -89,10 +89,14 @@ def run_blocks(network, groups=None, restart_at=None):
             sent = {}
             for engine in engines:
                 engine.step(t)
-                sent |= zip(engine.agents, engine.neighborhood.own.copy(), strict=True)
+                rows = engine.neighborhood.own.copy()
+                if copies := engine.copies:
+                    rows = copies.advance(copies.public.copy(), copies.differences)
+                sent |= zip(engine.agents, rows, strict=True)
             for engine in engines:
                 for agent, row in engine.neighborhood.row_of.items():
-                    engine.neighborhood.values[row] = sent[agent]
+                    if agent not in engine.agents:
+                        engine.neighborhood.values[row] = sent[agent]
                 engine.mix()
     x = {i: row for engine in engines for i, row in zip(engine.agents, engine.x, strict=True)}
     return np.array([x[agent] for agent in network.graph])

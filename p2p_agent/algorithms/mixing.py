@@ -4,7 +4,9 @@ Sums add their terms one by one in id order, so no bit depends on which agents s
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import wraps
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +21,19 @@ _ODD = 2.0
 _LEAK = 0.005
 
 
+def _rule(rule: Callable[..., None]) -> Callable[..., None]:
+    """With `algorithm.bits`, a rule sees the public copies in place of z."""
+
+    @wraps(rule)
+    def mix(near: Neighborhood, **options: Any) -> None:
+        if near.around_mixing is None:
+            return rule(near, **options)
+        return near.around_mixing(lambda: rule(near, **options))
+
+    return mix
+
+
+@_rule
 def average(near: Neighborhood) -> None:
     """x_i = sum_j w_ij z_j"""
     z = near.values
@@ -32,6 +47,7 @@ def average(near: Neighborhood) -> None:
         near.own[:] = [sum(w * z[j] for j, w in weights.items()) for weights in near.weights]
 
 
+@_rule
 def trimmed_mean(near: Neighborhood, *, trim: int) -> None:
     """BRIDGE (Fang, Yang and Bajwa): in each coordinate, drop the neighbors' extreme values.
 
@@ -42,6 +58,7 @@ def trimmed_mean(near: Neighborhood, *, trim: int) -> None:
         x[:] = sum(kept, x) / (len(kept) + 1)
 
 
+@_rule
 def median(near: Neighborhood) -> None:
     """In each coordinate, the median of the neighbors' values and the agent's own."""
     for x, others, _ in _each_degree(near):
@@ -49,6 +66,7 @@ def median(near: Neighborhood) -> None:
         x[:] = (middle[0] + middle[-1]) / 2
 
 
+@_rule
 def clipped_gossip(near: Neighborhood, *, radius: float) -> None:
     """x_i = z_i + sum_j w_ij clip(z_j - z_i, radius)  (He, Karimireddy and Jaggi)"""
     for x, others, weights in _each_degree(near):
@@ -59,6 +77,7 @@ def clipped_gossip(near: Neighborhood, *, radius: float) -> None:
             x += pull
 
 
+@_rule
 def clipped_sum(near: Neighborhood, *, forgers: int) -> None:
     """x_i = z_i + w sum_j clip(z_j - z_i, r_i)  (CS+ of Gaucher, Dieuleveut and Hendrikx)
 

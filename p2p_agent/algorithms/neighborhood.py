@@ -1,6 +1,6 @@
 """What a block of agents has to mix: its own values, its neighbors', and the weights."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import cached_property, reduce
 from operator import add
 from typing import Any, NamedTuple
@@ -38,6 +38,7 @@ class Neighborhood:
     """`values` has a row for each agent and each neighbor: an iterate, and then its votes."""
 
     kept: Floats  # CS+ leaves here how much it kept of each of `rows`
+    around_mixing: Callable[[Callable[[], None]], None] | None = None  # see `Copies`
 
     def __init__(
         self,

@@ -31,6 +31,10 @@ def _auto_or_table(value: object) -> object:
 Tunable = Annotated[Schedule | Literal["auto"], BeforeValidator(_auto_or_table)]
 
 
+def _unless_full(bits: object) -> object:
+    return None if bits == 32 else bits
+
+
 class Choices(NamedTuple):
     """None where a rule has no such schedule."""
 
@@ -46,7 +50,7 @@ class Descent(Schema):
     sites: Literal["differ", "alike"] = "differ"
     forgers: Annotated[int, Field(ge=0, le=1000)] = 0
     local_steps: Annotated[int, Field(ge=1, le=100_000)] = 1
-    bits: Annotated[int, Field(ge=2, le=16)] | None = None
+    bits: Annotated[Annotated[int, Field(ge=2, le=16)] | None, BeforeValidator(_unless_full)] = None
 
     @property
     def schedules(self) -> Choices:

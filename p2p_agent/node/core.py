@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from p2p_agent.arrays import Floats, Ints, Snapshot, is_sound
+from p2p_agent.arrays import Ints, Snapshot, fingerprint, is_sound
 from p2p_agent.engine import Engine
 from p2p_agent.errors import InputError, RunError
 from p2p_agent.node.checkpoints import upgraded, whole_since
@@ -14,8 +14,10 @@ from p2p_agent.node.identity import terms
 from p2p_agent.problems.oracle import Conclusion
 from p2p_agent.protocol import wire
 from p2p_agent.protocol.barrier import Barrier
+from p2p_agent.protocol.dispatch import Coding
 from p2p_agent.protocol.events import Event, Outcome, is_milestone
 from p2p_agent.protocol.gather import Gather, LateGather, entry_of
+from p2p_agent.protocol.links import Feed, Link, Rows
 from p2p_agent.protocol.neighbors import Neighbors
 from p2p_agent.protocol.trust import Trust
 from p2p_agent.protocol.wary import Wary
@@ -40,8 +42,13 @@ class Core:
         self._sources = [self._rows([near.row_of[j] for j in link.receives]) for link in links]
         forgers = peers.algorithm.forgers
         trust = Wary(neighbors, forgers, now) if forgers else Trust()
+        self._bases: dict[Feed, int] = {}  # of the feeds that travel as differences
+        self._mixing, coding = False, None
+        if engine.copies:  # a forged row has no copy, and travels whole
+            self._bases = {feed: 0 for feed in self._feeds if max(feed) < len(engine.agents)}
+            coding = Coding(engine.copies.differences.dtype, self._bases, self._whole)
         self.barrier = Barrier(
-            neighbors, trust, engine.width, terms(peers, engine), checkpoints, now
+            neighbors, trust, engine.width, terms(peers, engine), checkpoints, now, coding
         )
         self.stepped = False  # the engine holds z, not x
         self.whole_since = 0  # from this checkpoint on, every round had every neighbor
@@ -91,6 +98,7 @@ class Core:
     def begin(self, steps: int, snapshot: Snapshot | None, now: float) -> None:
         """Start at the beginning, or from a snapshot taken after this many steps."""
         if snapshot is None:
+            self._note_bases()
             self.barrier.start(0, {})
             return
         self.engine.restore(
@@ -102,6 +110,7 @@ class Core:
             for index, feed in enumerate(self._feeds)
             if f"sent{index}" in snapshot
         }
+        self._note_bases()
         self.barrier.start(steps - 1, previous)
         self.post(now)
 
@@ -112,8 +121,10 @@ class Core:
         snapshot = self.engine.snapshot() | {k: np.array([float(n)]) for k, n in marks.items()}
         if previous := self.barrier.history.get(self.barrier.round - 1):
             for index, feed in enumerate(self._feeds):
-                sent = np.frombuffer(previous[feed], self._precision, offset=wire.HEADER_BYTES)
-                snapshot[f"sent{index}"] = sent
+                sent = b"" if feed in self._bases else previous[feed]  # the copies stand for it
+                snapshot[f"sent{index}"] = np.frombuffer(
+                    memoryview(sent)[wire.HEADER_BYTES :], self._precision
+                )
         return snapshot
 
     def step(self) -> None:
@@ -133,11 +144,31 @@ class Core:
         if not is_sound(engine.neighborhood.own.ravel()):
             barrier.end(Outcome.DIVERGED, now)
             return
-        values, precision = engine.neighborhood.values, self._precision
         self.stepped = True
-        barrier.post(
-            {f: wire.view_floats(values[rows], precision) for f, rows in self._feeds.items()}, now
-        )
+        barrier.post({feed: self._message(feed) for feed in self._feeds}, now)
+
+    def _message(self, feed: Feed) -> wire.Raw:
+        engine = self.engine
+        if engine.copies and feed in self._bases:
+            return wire.pack_coded(self._bases[feed], engine.copies.differences[[*feed]])
+        return wire.view_floats(engine.neighborhood.values[self._feeds[feed]], self._precision)
+
+    def _whole(self, t: int, feed: Feed) -> wire.Raw | None:
+        if self._mixing or not (copies := self.engine.copies):
+            return None
+        rows = copies.public[[*feed]]
+        if t == self.barrier.round:
+            copies.advance(rows, copies.differences[[*feed]])
+        return wire.view_floats(rows, self._precision)
+
+    def _note_bases(self) -> None:
+        """Call it whenever the copies have changed."""
+        if copies := self.engine.copies:
+            near, d = self.engine.neighborhood, self.engine.dimension
+            for feed in self._bases:
+                self._bases[feed] = fingerprint(copies.public[row, :d] for row in feed)
+            for link in self.barrier.links:
+                link.base = fingerprint(near.values[near.row_of[j], :d] for j in link.receives)
 
     def advance(self, now: float, slowly: Callable[..., Any] = operator.call) -> bool:
         """Mix, or leap to a later round, if the barrier allows it.
@@ -148,8 +179,11 @@ class Core:
         if self.interrupted and not barrier.outcome and not self.step_due:
             barrier.end(Outcome.INTERRUPTED, now)
         if barrier.ready:
-            slowly(self._mix, barrier.take())
-            self._leapt = False
+            self._mixing = True
+            for link in slowly(self._mix, barrier.take()):
+                barrier.dropped.add("non-finite")
+                barrier.trust.forfeit(link, "its values are non-finite", now)
+            self._mixing = self._leapt = False
             if barrier.round == self._peers.rounds:
                 self._concluding = engine.conclude(barrier.round - 1, self._peers.names)
                 self._conclude(None, now, slowly)
@@ -166,6 +200,9 @@ class Core:
             self.skipped += t - barrier.round
             self.whole_since, self._leapt = t + 1, True
             barrier.start(t, {})
+            if engine.copies:  # stale ones would pull the others back
+                engine.copies.public[:] = engine.neighborhood.own
+                self._note_bases()
         else:
             return False
         self.stepped = False
@@ -187,18 +224,40 @@ class Core:
         self.gather = barrier.gathers[topic] = kind(barrier.neighbors, topic, texts, now)
         return self.gather.tick(now, 0)
 
-    def _mix(self, arrivals: Sequence[Floats | None]) -> None:
+    def _mix(self, arrivals: Sequence[Rows | None]) -> Sequence[Link]:
+        """Return the links whose differences led to rows that are not finite."""
         values, absent = self.engine.neighborhood.values, _NOBODY
+        unsound = self._decode(arrivals) if self.engine.copies else ()
         for place, taken in enumerate(arrivals):
             rows = self._sources[place]
-            if taken is None:
+            if taken is None or (unsound and self.barrier.links[place] in unsound):
                 absent = absent.union(self.barrier.links[place].receives)
                 self.whole_since = self.barrier.round + 1
+            elif isinstance(taken, wire.Coded):
+                continue
             elif type(rows) is int:
                 values[rows] = taken
             else:
                 values[rows] = taken.reshape(-1, self.engine.width)
         self.engine.mix(absent)
+        self._note_bases()
+        return unsound
+
+    def _decode(self, arrivals: Sequence[Rows | None]) -> list[Link]:
+        near, copies = self.engine.neighborhood, self.engine.copies
+        assert copies is not None
+        done, unsound = set[int](), []  # an agent may be heard over several links
+        for link, taken in zip(self.barrier.links, arrivals, strict=True):
+            if isinstance(taken, wire.Coded):
+                new = [at for at, j in enumerate(link.receives) if j not in done]
+                done.update(link.receives)
+                if new:
+                    rows = self._rows([near.row_of[link.receives[at]] for at in new])
+                    copy = np.atleast_2d(near.values[rows])
+                    near.values[rows] = copies.advance(copy, taken.records[new])
+                if not all(is_sound(near.values[near.row_of[j]]) for j in link.receives):
+                    unsound.append(link)
+        return unsound
 
     @property
     def lost(self) -> list[int]:

@@ -7,7 +7,7 @@ from p2p_agent.graphs.ids import name_agents
 from p2p_agent.protocol import wire
 from p2p_agent.protocol.links import Link
 from p2p_agent.protocol.neighbors import Neighbors
-from p2p_agent.protocol.wire import Beat, Message, Piece, Rejected, Status, Values
+from p2p_agent.protocol.wire import Beat, Difference, Message, Piece, Rejected, Status, Values
 from p2p_agent.quoting import contrast
 
 
@@ -21,15 +21,17 @@ class Admission:
         self.terms, self._neighbors, self._rounds = dict(terms), neighbors, neighbors.peers.rounds
         self.run = int(digest(self.terms), 16)
         self.by_label = {
-            (link.local, link.key, wire.label(self.run, link.remote, link.row_bytes)): link
+            (link.local, link.key, wire.label(self.run, link.remote, size, coded)): link
             for link in neighbors.links
+            for size, coded in [(link.row_bytes, False), (link.coded_bytes, True)]
+            if size
         }
 
     def admit(self, station: int, key: str | None, message: Message) -> tuple[Link, Status | Piece]:
         """A neighbor's piece, or its status. That may be of another run, as it should be told."""
         if isinstance(message, Beat):
             raise Rejected("wrong-run", "its sender has [privacy] in its peers file")
-        if not isinstance(message, Values | Status | Piece):
+        if not isinstance(message, Values | Difference | Status | Piece):
             raise Rejected("malformed")
         stranger = (station, message.sender) not in self._neighbors.by_ends
         if stranger and isinstance(message, Status) and (why := self.differs(message)):
@@ -40,8 +42,11 @@ class Admission:
                 raise Rejected("wrong-run")
         elif isinstance(message, Values):
             raise wire.misfit(message.rows, link.row_bytes)
+        elif isinstance(message, Difference):
+            raise wire.misfit(message.rows, link.coded_bytes)
         elif isinstance(message, Piece):
-            if not 0 <= message.offset <= link.row_bytes - len(message.rows):
+            size = link.coded_bytes if message.coded else link.row_bytes
+            if not (size and 0 <= message.offset <= size - len(message.rows)):
                 raise Rejected("oversized")
         elif message.receiver != link.local:
             raise Rejected("impostor", f"a message for agent {message.receiver} came here")

@@ -4,18 +4,26 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 
-from p2p_agent.arrays import Floats
 from p2p_agent.graphs.ids import name_agents
 from p2p_agent.protocol import wire
 from p2p_agent.protocol.admission import Admission
-from p2p_agent.protocol.dispatch import Dispatch
+from p2p_agent.protocol.dispatch import Coding, Dispatch
 from p2p_agent.protocol.events import Event, Outcome
 from p2p_agent.protocol.gather import Gather, Gathered, is_gathered
-from p2p_agent.protocol.links import WINDOW, Feed, Link, eccentricity
+from p2p_agent.protocol.links import WINDOW, Feed, Link, Rows, eccentricity
 from p2p_agent.protocol.meeting import Meeting
 from p2p_agent.protocol.neighbors import Neighbors
 from p2p_agent.protocol.trust import Trust
-from p2p_agent.protocol.wire import LABEL_BYTES, Arrival, OtherVersion, Piece, Raw, Rejected, Status
+from p2p_agent.protocol.wire import (
+    LABEL_BYTES,
+    Arrival,
+    Coded,
+    OtherVersion,
+    Piece,
+    Raw,
+    Rejected,
+    Status,
+)
 
 ALONE_PATIENCE = 6  # silence timeouts for which an agent with no neighbor left waits for one
 _STALL_TICKS = 3
@@ -37,6 +45,7 @@ class Barrier:
         terms: Mapping[str, str],
         checkpoints: Sequence[int],
         now: float,
+        coding: Coding | None = None,
     ) -> None:
         peers, self._agents, self.links = neighbors.peers, neighbors.agents, neighbors.links
         self.outbox, self.events, self.dropped = (
@@ -58,10 +67,12 @@ class Barrier:
         neighbors.agent_bytes = width * peers.problem.precision.itemsize
         for link in self.links:
             link.row_bytes = len(link.receives) * neighbors.agent_bytes
+            link.layout = coding.layout if coding else None
         self._admission = Admission(neighbors, terms)
         self.run = self._admission.run
         self._rounds, self._on_silence = peers.rounds, peers.network.on_silence
-        self._dispatch = Dispatch(neighbors, self._admission.run, now)
+        self._dispatch = Dispatch(neighbors, self._admission.run, now, coding)
+        self._coded = coding is not None
         self.history = self._dispatch.history
         self._served = False  # whoever has not ended has had its time
         self._regroup()
@@ -84,6 +95,8 @@ class Barrier:
         self._dispatch.post(self.round, rows)
         self._posted, self.waiting_since = True, now
         self.trust.stepped(now)
+        for link in self.links if self._coded else ():
+            self._try_difference(link, now)
         self._recount(now)
 
     @property
@@ -92,10 +105,12 @@ class Barrier:
             self._posted and not self.missing and not self.outcome and self._alone_until == math.inf
         )
 
-    def take(self) -> list[Floats | None]:
+    def take(self) -> list[Rows | None]:
         """End the round. Return each link's rows, or None where we go without."""
         t = self.round
         taken = [link.inbox.pop(t, None) for link in self.links]
+        if self._coded:  # mixing overwrites the copies of that round
+            self.history.pop(t - 1, None)
         self.round = t + 1
         self._posted = False
         if self._fresh:
@@ -174,7 +189,11 @@ class Barrier:
             link = admission.by_label.get((station, key, data[:LABEL_BYTES]))
             try:
                 if link is not None:
-                    t, rows = wire.unpack_values(data, link.row_bytes, link.precision)
+                    rows: Rows
+                    if link.layout and wire.is_coded(data):
+                        t, rows = wire.unpack_difference(data, link.coded_bytes, link.layout)
+                    else:
+                        t, rows = wire.unpack_values(data, link.row_bytes, link.precision)
                     self._on_values(link, t, rows, now)
                     continue
                 if is_gathered(arrived := wire.decode(data)):
@@ -199,7 +218,7 @@ class Barrier:
             gather.take(station, gathered, now)
         self._limit_wait(now)
 
-    def _on_values(self, link: Link, t: int, rows: Floats | Piece, now: float) -> None:
+    def _on_values(self, link: Link, t: int, rows: Rows | Piece, now: float) -> None:
         link.heard_at = link.alive_at = now  # its statuses may be queued behind these
         ours = self.round
         first = link.oldest if link.oldest > ours else ours
@@ -211,11 +230,27 @@ class Barrier:
             whole = link.join(rows, first) if isinstance(rows, Piece) else rows
             if whole is None:
                 return
-            link.inbox[t] = whole
-            if t == ours:
-                self.missing.discard(link)
-        if t >= ours - 1 and (t in link.inbox or t < ours):
+            if isinstance(whole, Coded):
+                news = t not in link.differences
+                link.hold(t, whole, first)
+                if t == ours and self._posted:
+                    self._try_difference(link, now, ask=news)
+            else:
+                link.inbox[t] = whole
+                if t == ours:
+                    self.missing.discard(link)
+        if t >= ours - 1 and (t in link.inbox or t < ours or t in link.differences):
             self.trust.reinstate(link)
+
+    def _try_difference(self, link: Link, now: float, ask: bool = True) -> None:
+        """Only in a difference's own round is it clear whether we hold its base."""
+        t = self.round
+        if t in link.differences and t not in link.inbox:
+            if link.differences[t].base == link.base:
+                link.inbox[t] = link.differences.pop(t)
+                self.missing.discard(link)
+            elif ask:
+                self._greet(link, now, t, link.clock)
 
     def _on_other_run(self, link: Link, status: Status, now: float) -> None:
         admission = self._admission
@@ -245,6 +280,7 @@ class Barrier:
         if status.run != self._admission.run:
             self._on_other_run(link, status, now)
             return
+        link.clock = status.clock
         answer = self.neighbors.hear(link, status.hears, now)
         if status.hears:
             self._on_sign_of_life(link, status, now)
@@ -301,6 +337,8 @@ class Barrier:
 
     def _greet(self, link: Link, now: float, needs: int = -1, echo: float = 0.0) -> None:
         link.greeted_at = now
+        baseless = link in self.leaders or needs in link.differences
+        coded = self._coded and not baseless and (needs, False) not in link.pieces
         status = Status(
             run=self._admission.run,
             sender=link.local,
@@ -314,9 +352,10 @@ class Barrier:
             checkpoint=self.meeting.newest,
             depth=self.meeting.depth,
             outcome=str(self.outcome or ""),
-            has=len(link.pieces.get(needs, b"")),
+            has=len(link.pieces.get((needs, coded), b"")),
             clock=float(now),
             echo=echo,
+            whole=self._coded and not coded,
         )
         self.outbox.append(([link], wire.encode(status)))
 

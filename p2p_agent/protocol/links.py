@@ -13,6 +13,7 @@ WINDOW = 2  # rounds ahead for which values are kept
 
 Feed = tuple[int, ...]
 """The rows that travel in one message. Links with the same feed share its encoding."""
+Rows = Floats | wire.Coded
 
 
 @dataclass(eq=False, slots=True)
@@ -30,6 +31,7 @@ class Link:
     name: str  # of the agents that it receives from
     edge_ends: tuple[int, ...]  # for each edge that it carries, our agent
     row_bytes: int = 0  # in its values, once their width is known
+    layout: Precision | None = None  # of one agent's difference, under `algorithm.bits`
 
     heard_at: float = -math.inf  # its last valid message
     alive_at: float = -math.inf  # the last one that showed that it hears us too
@@ -43,24 +45,40 @@ class Link:
     outcome: str = ""  # how it says that it ended
     ended: bool = False
     late: bool = False  # see `Wary`
-    inbox: dict[int, Floats] = field(default_factory=dict)
-    pieces: dict[int, bytearray] = field(default_factory=dict)  # the start of a round's rows
+    inbox: dict[int, Rows] = field(default_factory=dict)  # what can be mixed
+    differences: dict[int, wire.Coded] = field(default_factory=dict)  # those that await their base
+    base: int = -1  # the checksum of the copies that we hold of its agents
+    clock: float = 0.0  # in its last status
+    # The start of a round's rows, by round and by whether they are coded.
+    pieces: dict[tuple[int, bool], bytearray] = field(default_factory=dict)
     born: float = -math.inf  # that of the pieces
 
     def __str__(self) -> str:
         return f"{self.name} at {self.address}"
 
-    def join(self, piece: wire.Piece, first: int) -> Floats | None:
+    @property
+    def coded_bytes(self) -> int:
+        """In its differences."""
+        return wire.CHECKSUM_BYTES + len(self.receives) * self.layout.itemsize if self.layout else 0
+
+    def join(self, piece: wire.Piece, first: int) -> Rows | None:
         """Return the rows if this piece completes them. Forget rounds that are out of reach."""
         if piece.born != self.born:
             self.born, self.pieces = piece.born, {}
-        if piece.round not in self.pieces:
-            self.pieces = {t: b for t, b in self.pieces.items() if first <= t <= first + WINDOW}
-        held = self.pieces.setdefault(piece.round, bytearray())
+        if (key := (piece.round, piece.coded)) not in self.pieces:
+            self.pieces = {k: b for k, b in self.pieces.items() if first <= k[0] <= first + WINDOW}
+        held = self.pieces.setdefault(key, bytearray())
         wire.join(held, piece)
-        if len(held) < self.row_bytes:
+        if len(held) < (self.coded_bytes if piece.coded else self.row_bytes):
             return None
-        return wire.sound_rows(self.pieces.pop(piece.round), self.precision)
+        del self.pieces[key]
+        if piece.coded and self.layout:
+            return wire.sound_coded(held, self.layout)
+        return wire.sound_rows(held, self.precision)
+
+    def hold(self, t: int, difference: wire.Coded, first: int) -> None:
+        held = self.differences.items()
+        self.differences = {r: d for r, d in held if first <= r <= first + WINDOW} | {t: difference}
 
 
 def plan_links(peers: Peers, agents: Sequence[int]) -> list[Link]:

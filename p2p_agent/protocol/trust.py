@@ -27,7 +27,8 @@ def outnumber(links: Iterable[Link], forgers: int) -> bool:
 
 
 def latest_rows(links: Iterable[Link]) -> Told:
-    newest = {link: link.inbox[max(link.inbox)].reshape(len(link.receives), -1) for link in links}
+    """Of links that are ahead: a difference enters an inbox only in its own round."""
+    newest = {x: np.asarray(x.inbox[max(x.inbox)]).reshape(len(x.receives), -1) for x in links}
     return {j: row for link in newest for j, row in zip(link.receives, newest[link], strict=True)}
 
 

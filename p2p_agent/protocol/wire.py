@@ -6,6 +6,7 @@ float64, or float32 for a neural network's iterates; ids are raw little-endian i
 Values are nearly all the traffic. Their one field is binary: run, sender and round as int64, then
 the rows. So they are written with one copy, and read where they lie. All that comes before the
 round, their *label*, is the same in every message on a link, so it is compared and never parsed.
+A difference has the same form.
 """
 
 import struct
@@ -15,11 +16,14 @@ from typing import NamedTuple, get_args, get_origin
 import msgpack
 import numpy as np
 
+from p2p_agent import arrays
+from p2p_agent.algorithms.quantizer import widened
 from p2p_agent.arrays import DOUBLE, Floats, Ints, Precision, is_sound
 
-VERSION = 3
+VERSION = 4
 LABEL_BYTES = 24
 HEADER_BYTES = LABEL_BYTES + 8  # with the round
+CHECKSUM_BYTES = 4
 MAX_TEXT = 4096
 MAX_BLANK_BYTES = 15 * 2**20
 
@@ -55,6 +59,25 @@ class Values(NamedTuple):
     rows: Raw
 
 
+class Difference(NamedTuple):
+    """`Values` under `algorithm.bits`, for a receiver that holds those of the round before.
+
+    `rows` is a CRC-32 of that base, and then each agent's record of `Copies.differences`.
+    """
+
+    run: int
+    sender: int
+    round: int
+    rows: Raw
+
+
+class Coded(NamedTuple):
+    """The `rows` of a `Difference`, parsed."""
+
+    base: int
+    records: arrays.Records
+
+
 class Piece(NamedTuple):
     """The bytes from `offset` on of what is too long for one message: see `split`."""
 
@@ -65,6 +88,7 @@ class Piece(NamedTuple):
     offset: int
     rows: bytes
     digest: bytes = b""  # of an entry of a gather, which then stands in place of the round
+    coded: bool = False  # it is of a `Difference`
 
 
 class Status(NamedTuple):
@@ -85,6 +109,7 @@ class Status(NamedTuple):
     has: int  # the bytes of `needs` that have come in pieces
     clock: float  # the sender's
     echo: float  # the `clock` of the status that prompted a request
+    whole: bool = False  # the request is for `Values`, as a `Difference` would not do
 
 
 class Progress(NamedTuple):
@@ -183,7 +208,18 @@ class Part(NamedTuple):
 
 
 Message = (
-    Values | Status | Progress | Sample | Notice | Blank | Piece | Holdings | Records | Beat | Part
+    Values
+    | Status
+    | Progress
+    | Sample
+    | Notice
+    | Blank
+    | Piece
+    | Holdings
+    | Records
+    | Beat
+    | Part
+    | Difference
 )
 Report = Progress | Sample | Notice | Blank | Records
 _TYPES: tuple[type[Message], ...] = get_args(Message)
@@ -200,15 +236,25 @@ def _layout(kind: type[Message]) -> tuple[tuple[type, ...], list[tuple[int, type
     return tuple(get_origin(hint) or hint for hint in hints), containers
 
 
-_LAYOUTS = {(VERSION, n): (kind, *_layout(kind)) for n, kind in enumerate(_TYPES) if n}
-_VALUES = bytes([0x93, VERSION, 0, 0xC6])  # in msgpack: [VERSION, 0, binary whose length follows]
+# In msgpack: [VERSION, type, binary whose length follows]
+_VALUES, _DIFFERENCE = (bytes([0x93, VERSION, _TYPES.index(k), 0xC6]) for k in (Values, Difference))
+_LAYOUTS = {
+    (VERSION, n): (kind, *_layout(kind))
+    for n, kind in enumerate(_TYPES)
+    if kind not in (Values, Difference)
+}
 _PIECE = bytes([0x92 + len(Piece._fields), VERSION, _TYPES.index(Piece)])
 _ROUND = struct.Struct("<q")
 _pack = msgpack.Packer().pack  # its buffer is reused
 
 
-def label(run: int, sender: int, row_bytes: int) -> bytes:
-    return _VALUES + (24 + row_bytes).to_bytes(4) + struct.pack("<2q", run, sender)
+def label(run: int, sender: int, row_bytes: int, coded: bool = False) -> bytes:
+    start = _DIFFERENCE if coded else _VALUES
+    return start + (24 + row_bytes).to_bytes(4) + struct.pack("<2q", run, sender)
+
+
+def is_coded(data: bytes) -> bool:
+    return data.startswith(_DIFFERENCE)
 
 
 def pack_values(label: bytes, t: int, rows: Raw) -> bytes:
@@ -229,6 +275,24 @@ def sound_rows(data: bytes | bytearray, precision: Precision, offset: int = 0) -
     return rows
 
 
+def pack_coded(base: int, records: arrays.Records) -> bytes:
+    return base.to_bytes(CHECKSUM_BYTES, "little") + records.tobytes()
+
+
+def unpack_difference(data: bytes, size: int, layout: Precision) -> tuple[int, Coded]:
+    """As `unpack_values`."""
+    if len(data) != HEADER_BYTES + size:
+        raise Rejected("malformed")
+    return _ROUND.unpack_from(data, LABEL_BYTES)[0], sound_coded(data, layout, HEADER_BYTES)
+
+
+def sound_coded(data: bytes | bytearray, layout: Precision, offset: int = 0) -> Coded:
+    records = np.frombuffer(data, layout, -1, offset + CHECKSUM_BYTES)
+    if not (is_sound(records["votes"].ravel()) and np.isfinite(widened(records["scales"])).all()):
+        raise Rejected("non-finite")
+    return Coded(int.from_bytes(data[offset : offset + CHECKSUM_BYTES], "little"), records)
+
+
 def of_round(t: int) -> Callable[[bytes], bool]:
     """A quick guess, with nothing checked, at whether a message brings round t nearer its end."""
     mark = _ROUND.pack(t)
@@ -236,15 +300,18 @@ def of_round(t: int) -> Callable[[bytes], bool]:
 
 
 def encode(message: Message) -> bytes:
-    if type(message) is Values:
+    if isinstance(message, Values | Difference):
         run, sender, t, rows = message
-        return pack_values(label(run, sender, memoryview(rows).nbytes), t, rows)
+        coded = type(message) is Difference
+        return pack_values(label(run, sender, memoryview(rows).nbytes, coded), t, rows)
     return _pack((VERSION, _TYPES.index(type(message)), *message))
 
 
 def decode(data: bytes) -> Message:
-    if len(data) >= HEADER_BYTES and data.startswith(_VALUES + (len(data) - 8).to_bytes(4)):
-        return Values._make((*struct.unpack_from("<3q", data, 8), memoryview(data)[HEADER_BYTES:]))
+    framed = len(data) >= HEADER_BYTES and data.startswith((_VALUES, _DIFFERENCE))
+    if framed and int.from_bytes(data[4:8]) == len(data) - 8:
+        content = *struct.unpack_from("<3q", data, 8), memoryview(data)[HEADER_BYTES:]
+        return Difference._make(content) if is_coded(data) else Values._make(content)
     fields = None
     try:
         fields = msgpack.unpackb(

@@ -58,6 +58,8 @@ class RunSettings(Schema):
             why = self.problem.unmaskable()
             if algorithm.forgers or any(isinstance(one, Forge) for one in self.attacks):
                 why = "a forger is found by inspecting its messages, which masks hide; remove one"
+            elif algorithm.bits:
+                why = "masks need exact numbers, which algorithm.bits would round; remove one"
             elif algorithm.kind not in ("clip-vrg", "dsgd"):
                 why = (
                     f"{algorithm.kind} needs each neighbor's values, and masks give only their mean"

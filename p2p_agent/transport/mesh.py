@@ -63,6 +63,8 @@ class Mesh:
         self._rows, longest = rows, rows * neighbors.agent_bytes or PIECE_BYTES
         if all(parse_address(peers.by_id[station].address) for station in stations):
             longest = min(longest, PIECE_BYTES)
+        if not neighbors.in_pieces:  # of a very short row, the difference is the longer form
+            longest = max([longest, *(link.coded_bytes for link in links)])
         longest += _SLACK_BYTES
         queued, meter = queue_length(longest), None
         if peers.algorithm.forgers:

@@ -3,9 +3,11 @@
 python -m tests.protocol.schedules 0 10000     run these seeds, on all cores
 python -m tests.protocol.schedules 0 10000 4   in four processes
 python -m tests.protocol.schedules 1234        replay one, with its transcript
+BITS=4 python -m tests.protocol.schedules ...  with `algorithm.bits`, and the real engine
 """
 
 import gc
+import os
 import random
 import sys
 import time
@@ -26,6 +28,7 @@ from tests.protocol.toy import Toy
 from tests.protocol.world import World
 
 REAL_EVERY = 53  # seeds, one runs the real engine; a prime, so that each schedule gets its turn
+BITS = int(os.environ.get("BITS", 0)) or None
 
 
 def make_world(seed, rounds, verbose=False, lies=(), forgers=0, complete=0, **network):
@@ -60,6 +63,7 @@ def make_world(seed, rounds, verbose=False, lies=(), forgers=0, complete=0, **ne
             "clip": {"scale": 2, "decay": 0.17},
             "averaging": {"scale": 1, "decay": 0.66},
             "forgers": forgers,
+            "bits": BITS,
         },
         "network": {"silence_timeout_s": 1, "startup_timeout_s": 5} | network,
         "peers": [
@@ -73,7 +77,7 @@ def make_world(seed, rounds, verbose=False, lies=(), forgers=0, complete=0, **ne
     }
     groups = [[i for i in range(n) if hosts[i] == host] for host in sorted(set(hosts))]
     peers = validate(Peers, content, Path("simulated"))
-    engine = Toy if seed % REAL_EVERY else make_engine
+    engine = Toy if seed % REAL_EVERY and not BITS else make_engine
     world = World(peers, groups[: len(groups) - len(lies)], seed, engine, verbose)
     for agent, lie in enumerate(lies, n - len(lies)):
         liar = world.host[agent] = Liar(world, agent, lie)
@@ -119,6 +123,7 @@ def assert_merged(world):
     graph, last = world.peers.graph, world.peers.rounds - 1
     expected = [
         sum(w * np.array(world.posted[j, last][-1][:2]) for j, w in metropolis(graph, i).items())
+        + world.residuals[i]
         for i in graph
     ]
     np.testing.assert_allclose(world.result(), expected, atol=1e-12)
@@ -131,6 +136,7 @@ def bad_links(seed, verbose=False):
     world.slow = world.rng.choice([0, 0.03])
     world.run()
     assert_unharmed(world)
+    assert not world.whole, "whole rows were sent"
     return world
 
 
@@ -258,9 +264,12 @@ def slow_links(seed, verbose=False):
     world.narrow = {pair: piece_s * rng.random() / world.piece_bytes for pair in narrow}
     world.run()
     assert_unharmed(world)
+    assert not world.whole, "whole rows were sent"
     for a, b in narrow:
         feeds = [link.sends for link in a.core.barrier.links if world.host[link.remote] is b]
-        needed = 8 * a.core.engine.width * sum(map(len, feeds)) * world.peers.rounds
+        copies = a.core.engine.copies
+        head, row = (4, copies.differences.itemsize) if copies else (0, 8 * a.core.engine.width)
+        needed = sum(head + row * len(feed) for feed in feeds) * world.peers.rounds
         spare = needed * world.carried["lost"] / world.peers.rounds  # a round's worth for a loss
         assert world.carried[a, b] <= needed + spare, "a resend storm"
     return world

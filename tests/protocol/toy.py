@@ -11,7 +11,7 @@ class Toy:
     """Each entry is a running mean of made-up readings. A wrong, missed or repeated round shows."""
 
     dimension = width = 2
-    recipe = ""
+    recipe, copies = "", None
     problem = SimpleNamespace(fingerprint=0, data=None)
 
     def __init__(self, settings, graph, agents):

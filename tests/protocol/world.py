@@ -72,7 +72,8 @@ class Node:
         self.later(barrier.tick_s, self.tick)
         assert len(barrier.history) <= 2
         for link in barrier.links:
-            assert len(link.inbox) <= 4 and len(link.pieces) <= 3
+            assert len(link.inbox) <= 4 and len(link.differences) <= 3
+            assert len(link.pieces) <= (6 if link.layout else 3)
 
     def receive(self, station, data):
         self.core.barrier.receive(station, [(None, data)], self.world.now)
@@ -82,8 +83,12 @@ class Node:
         core.step()
         core.post(world.now)
         self.busy = False
-        for agent, z in zip(self.agents, core.engine.neighborhood.own.tolist(), strict=True):
-            world.posted[agent, core.barrier.round].append(z)
+        rows, copies = core.engine.neighborhood.own, core.engine.copies
+        sent = copies.advance(copies.public.copy(), copies.differences) if copies else rows
+        for agent, z, c in zip(self.agents, rows, sent, strict=True):
+            world.posted[agent, core.barrier.round].append(c.tolist())
+            world.stepped.append(z.tolist())
+            world.residuals[agent] = (z - c)[: core.engine.dimension]
         if core.checkpoint_due:
             self.save()
 
@@ -139,7 +144,11 @@ class Node:
             if t not in link.inbox:
                 gap = t
                 continue
-            rows = link.inbox[t].reshape(len(link.receives), -1).tolist()
+            rows, near = link.inbox[t], core.engine.neighborhood
+            if isinstance(rows, wire.Coded):
+                held = near.values[[near.row_of[j] for j in link.receives]]
+                rows = core.engine.copies.advance(held, rows.records)
+            rows = rows.reshape(len(link.receives), -1).tolist()
             for agent, row in zip(link.receives, rows, strict=True):
                 assert row in world.posted[agent, t], "mixed what was not sent"
         if core.advance(world.now) and t < world.peers.rounds:
@@ -165,6 +174,9 @@ class World:
         self.may_lose = set()  # nodes that others have reason to drop
         self.rebooting = 0  # nodes that are yet to be started again
         self.posted = defaultdict(list)
+        self.stepped = []  # every z; with bits, these are not what was posted
+        self.residuals = {}  # by agent: what its last message left out
+        self.whole = 0  # messages that held whole rows, or a piece of them
         self.transcript = []
         self.queue, self.order = [], itertools.count()
         self._delivered_at, self._free_at = defaultdict(float), defaultdict(float)
@@ -186,6 +198,9 @@ class World:
 
     def send(self, sender, link, data):
         receiver, chance = self.host[link.remote], self.rng.random
+        if self.peers.algorithm.bits:
+            message = wire.decode(data)
+            self.whole += type(message) is wire.Values or not getattr(message, "coded", True)
         if self.cut and (sender, receiver) in self.cut:
             return
         if self.narrow and (sender, receiver) in self.narrow:
@@ -219,6 +234,7 @@ class World:
 
     def assert_among_honest(self, rows):
         honest = [z for (i, _), sent in self.posted.items() if self.host[i].core for z in sent]
+        honest += self.stepped
         low, high = np.min(honest, axis=0) - 1e-9, np.max(honest, axis=0) + 1e-9
         assert ((low <= rows) & (rows <= high)).all(), "a leap took forged values"
 
