@@ -14,6 +14,7 @@ from orchestrator.metrics import Evaluation, Evaluator
 from p2p_agent.arrays import Bools, Floats, Ints
 
 _MAX_BYTES = 2**30
+_MAX_QUEUED_BYTES = 2**28
 _MAX_OPEN = 20_000
 _MAX_BACKLOG_S = 10.0
 
@@ -82,7 +83,7 @@ class Samples:
     def _close(self, t: int) -> None:
         cut = self._last = self._open.pop(t)
         self._closed_at = t
-        if len(self._queue) < self._room:
+        if len(self._queue) < min(self._room, max(2, _MAX_QUEUED_BYTES // cut.x.nbytes)):
             self._queue.append((cut, self._worker.submit(self._evaluate, cut)))
 
     def _evaluate(self, cut: Cut) -> Evaluation | None:

@@ -3,7 +3,7 @@
 Sums add their terms one by one in id order, so no bit depends on which agents share a block.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import wraps
 from itertools import pairwise
 from typing import Any
@@ -17,6 +17,7 @@ from p2p_agent.arrays import Bools, Floats, norms
 Mix = Callable[[Neighborhood], None]
 
 _CACHED_ENTRIES = 6144  # of one neighbor's values, so that a whole neighborhood stays in the cache
+_STRETCH = 2**16  # entries of a long row that are worked on at once, to keep temporaries small
 _ODD = 2.0
 _LEAK = 0.005
 
@@ -44,7 +45,25 @@ def average(near: Neighborhood) -> None:
         terms *= near.entries[:, None]
         np.add.reduce(terms, axis=0, out=near.own[0], initial=0)
     else:
-        near.own[:] = [sum(w * z[j] for j, w in weights.items()) for weights in near.weights]
+        _weighted_sums(near, [weights.items() for weights in near.weights])
+
+
+def _weighted_sums(near: Neighborhood, terms: Sequence[Iterable[tuple[int, float]]]) -> None:
+    """Each agent's terms are rows of `values`, with their weights."""
+    for z in _stretches(near.values):
+        z[: len(terms)] = [sum(w * z[j] for j, w in own) for own in terms]
+
+
+def _stretches(rows: Floats) -> list[Floats]:
+    return [rows[:, at : at + _STRETCH] for at in range(0, rows.shape[1], _STRETCH)]
+
+
+def _add_multiple(rows: Floats, factor: float, others: Floats) -> None:
+    if rows.shape[1] <= _STRETCH:
+        rows += factor * others
+        return
+    for part, other in zip(_stretches(rows), _stretches(others), strict=True):
+        part += factor * other
 
 
 @_rule
@@ -108,8 +127,10 @@ def clipped_sum(near: Neighborhood, *, forgers: int) -> None:
         near.matrix.data[:] = weights
         near.hold(near.matrix @ z)
     else:
-        terms = [*zip(weights.tolist(), near.rows.tolist(), strict=True)]
-        near.own[:] = [sum(w * z[j] for w, j in terms[a:b] if w) for a, b in pairwise(near.starts)]
+        terms = [*zip(near.rows.tolist(), weights.tolist(), strict=True)]
+        _weighted_sums(
+            near, [[(j, w) for j, w in terms[a:b] if w] for a, b in pairwise(near.starts)]
+        )
 
 
 def _odd(lengths: Floats, most: int) -> Bools:
@@ -180,7 +201,7 @@ class Drift:
     def before_mixing(self, z: Floats) -> None:
         z += self._p
         self._p *= 1 - _LEAK
-        self._p -= self._beta * z
+        _add_multiple(self._p, -self._beta, z)
 
     def after_mixing(self, x: Floats) -> None:
-        self._p += self._beta * x
+        _add_multiple(self._p, self._beta, x)

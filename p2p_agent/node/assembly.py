@@ -20,7 +20,7 @@ from p2p_agent.node.checkpoints import Checkpoints, identity_in
 from p2p_agent.node.core import Core
 from p2p_agent.node.engines import make_engine
 from p2p_agent.node.identity import Identity, early_terms
-from p2p_agent.node.process import GRACE_S, keep_freed_memory
+from p2p_agent.node.process import GRACE_S, keep_freed_memory, release_freed_memory
 from p2p_agent.node.reporter import Reporter, log
 from p2p_agent.node.results import check_usable, conclude, default_folder, has_result
 from p2p_agent.node.shell import Shell
@@ -84,10 +84,12 @@ def run_node(
                 # The node that this one replaces may still be writing its last checkpoint.
                 locks.enter_context(holding(path, patience_s=GRACE_S + 1 if resume else 0))
 
-        def line(sample_bytes: int) -> Telemetry | None:
+        def line(sample_bytes: int, rows: int = 1) -> Telemetry | None:
             if peers.collector is None:
                 return None
-            return reports.enter_context(closing(Telemetry(context, peers, key, sample_bytes)))
+            return reports.enter_context(
+                closing(Telemetry(context, peers, key, sample_bytes, rows))
+            )
 
         stack.enter_context(np.errstate(all="ignore"))
         if peers.privacy:
@@ -118,7 +120,7 @@ def run_node(
         core = Core(neighbors, engine, starts, time.monotonic())
         core.barrier.gathers |= gathers
         (mesh := connect()).widen()
-        telemetry = line(engine.x.nbytes)
+        telemetry = line(engine.x.nbytes, len(agents))
 
         if has_result(out):  # it stands unless rounds are added
             put_back = remembered([out / "summary.json"])
@@ -134,8 +136,10 @@ def run_node(
         shell = Shell(peers, core, mesh, checkpoints, reporter)
         on_interrupt(core.interrupt)
         np.setbufsize(1024)  # with the default, numpy copies rows about to lengthen its loops
-        keep_freed_memory()
+        keep_freed_memory(engine.x[0].nbytes)
         asyncio.run(shell.run())
+        core.barrier.history.clear()  # to make room for scoring and saving the model
+        release_freed_memory()
         return conclude(peers, core, shell.numbers(), reporter, out, of_data)
 
 

@@ -1,13 +1,16 @@
 """Checkpoint files: a magic line, a CRC-32, and a msgpack map of raw float arrays."""
 
+import io
 import math
 import re
+import threading
 import zlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import BinaryIO, NamedTuple
 
 import msgpack
 import numpy as np
@@ -23,6 +26,8 @@ FORMAT = 2  # `upgraded` reads the arrays of format 1
 KEPT = 3
 _MAGIC = b"p2p-agent checkpoint\n"
 _BINARY = b"\xc6"  # in msgpack: bytes, whose length follows
+_COPIED_BYTES = 2**26  # rounds wait for a larger snapshot to be written, though not to be synced
+_READ_BYTES = 2**20
 
 Terms = Mapping[str, str]
 
@@ -41,7 +46,7 @@ def encode(checkpoint: Checkpoint) -> bytes:
     return b"".join(_parts(checkpoint))
 
 
-def _parts(checkpoint: Checkpoint) -> list[Raw]:
+def _parts(checkpoint: Checkpoint, copy: bool = True) -> list[Raw]:
     """numpy copies the arrays, as msgpack would hold the interpreter lock and silence the node."""
     packer = msgpack.Packer()
     steps, identity, snapshot = checkpoint
@@ -49,7 +54,8 @@ def _parts(checkpoint: Checkpoint) -> list[Raw]:
     body: list[Raw] = [packer.pack_map_header(4), *map(packer.pack, head)]
     body.append(packer.pack_map_header(len(snapshot)))
     for name, array in snapshot.items():
-        raw = np.array(array, SINGLE if array.dtype == SINGLE else DOUBLE, order="C").ravel().data
+        precision = SINGLE if array.dtype == SINGLE else DOUBLE
+        raw = np.array(array, precision, copy=copy or None, order="C").ravel().data
         body += [packer.pack(name), packer.pack_array_header(2), packer.pack(array.shape)]
         body += [_BINARY + raw.nbytes.to_bytes(4), raw]
     checksum = 0
@@ -59,17 +65,34 @@ def _parts(checkpoint: Checkpoint) -> list[Raw]:
 
 
 def decode(data: bytes) -> Checkpoint:
+    return _load(io.BytesIO(data))
+
+
+def _load(file: BinaryIO) -> Checkpoint:
     """Raise `Corrupt` for a damaged file, and `InputError` for a sound one of a later format."""
-    body = memoryview(data)[len(_MAGIC) + 4 :]
-    if not data.startswith(_MAGIC + zlib.crc32(body).to_bytes(4, "little")):
+    head, checksum = file.read(len(_MAGIC) + 4), 0
+    for part in iter(partial(file.read, _READ_BYTES), b""):
+        checksum = zlib.crc32(part, checksum)
+    if head != _MAGIC + checksum.to_bytes(4, "little"):
         raise Corrupt
+    size = file.tell()
+    file.seek(len(head))
     try:
-        content = msgpack.unpackb(body, max_array_len=8, max_map_len=2**20, max_ext_len=0)
+        content = msgpack.Unpacker(
+            file, max_buffer_size=size, max_array_len=8, max_map_len=2**20, max_ext_len=0
+        ).unpack()
         if content["format"] not in (1, FORMAT):
             raise InputError(f"has format {content['format']!r}; this release reads 1 to {FORMAT}")
         snapshot = {name: _array(shape, raw) for name, (shape, raw) in content["arrays"].items()}
         return Checkpoint(int(content["steps"]), dict(content["identity"]), snapshot)
-    except (ValueError, TypeError, LookupError, AttributeError, OverflowError):
+    except (
+        ValueError,
+        TypeError,
+        LookupError,
+        AttributeError,
+        OverflowError,
+        msgpack.UnpackException,
+    ):
         raise Corrupt from None
 
 
@@ -109,8 +132,8 @@ def steps_of(path: Path) -> int:
 def identity_in(folder: Path) -> Terms | None:
     """That of the run whose checkpoints lie there, if any do."""
     for path in folder.glob("*.ckpt"):
-        with suppress(OSError, Corrupt, InputError):
-            return decode(path.read_bytes()).identity
+        with suppress(OSError, Corrupt, InputError), path.open("rb") as file:
+            return _load(file).identity
     return None
 
 
@@ -175,7 +198,8 @@ class Checkpoints:
     def read(self, steps: int) -> Snapshot:
         path = self._path(steps)
         try:
-            checkpoint = decode(path.read_bytes())
+            with path.open("rb") as file:
+                checkpoint = _load(file)
         except OSError:
             raise Corrupt from None
         except InputError as error:
@@ -191,9 +215,13 @@ class Checkpoints:
         return checkpoint.snapshot
 
     def write(self, steps: int, snapshot: Snapshot) -> None:
-        """Copy the snapshot now, and write it in the background. Call `wait` first."""
-        parts = _parts(Checkpoint(steps, self._identity, snapshot))
-        self._writing = self._writer.submit(self._store, steps, parts)
+        """Return once the snapshot may change, and go on in the background. Call `wait` first."""
+        copy, written = sum(a.nbytes for a in snapshot.values()) <= _COPIED_BYTES, threading.Event()
+        parts = _parts(Checkpoint(steps, self._identity, snapshot), copy)
+        self._writing = self._writer.submit(self._store, steps, parts, written)
+        if not copy:
+            self._writing.add_done_callback(lambda _: written.set())  # it may fail
+            written.wait()
 
     def wait(self, block: bool = True) -> None:
         """Raise the `OSError` of the last write, if it had one."""
@@ -201,7 +229,7 @@ class Checkpoints:
             writing, self._writing = self._writing, None
             writing.result()
 
-    def _store(self, steps: int, parts: Sequence[Raw]) -> None:
+    def _store(self, steps: int, parts: Sequence[Raw], written: threading.Event) -> None:
         held, self._held = self._held, {}
         if not held or not self.folder.is_dir():
             self.folder.mkdir(parents=True, exist_ok=True)
@@ -211,6 +239,7 @@ class Checkpoints:
         path = held[steps] = self._path(steps)
         with replacing(path, durable=True) as file:
             file.writelines(parts)
+            written.set()
         for stale in held.keys() - worth_keeping(held, steps, self._interval):
             held.pop(stale).unlink(missing_ok=True)
         self._held = held

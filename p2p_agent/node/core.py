@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from p2p_agent.arrays import Ints, Snapshot, fingerprint, is_sound
+from p2p_agent.arrays import Floats, Ints, Snapshot, fingerprint, is_sound
 from p2p_agent.engine import Engine
 from p2p_agent.errors import InputError, RunError
 from p2p_agent.node.checkpoints import upgraded, whole_since
@@ -23,6 +23,7 @@ from p2p_agent.protocol.trust import Trust
 from p2p_agent.protocol.wary import Wary
 
 _NOBODY: frozenset[int] = frozenset()
+_LONG_ROW_BYTES = 2**20
 
 
 class Core:
@@ -50,6 +51,12 @@ class Core:
         self.barrier = Barrier(
             neighbors, trust, engine.width, terms(peers, engine), checkpoints, now, coding
         )
+        # Long rows wait for their round's end in the engine, and not beside it. A block may replace
+        # its array as it mixes, and with `bits` that holds the copies.
+        self._homes: dict[Link, Floats] = {}
+        if len(engine.agents) == 1 and near.own.nbytes >= _LONG_ROW_BYTES and not engine.copies:
+            ends = zip(links, self._sources, strict=True)
+            self._homes = {link: near.values[rows] for link, rows in ends if type(rows) is int}
         self.stepped = False  # the engine holds z, not x
         self.whole_since = 0  # from this checkpoint on, every round had every neighbor
         self._leapt = False  # into this round
@@ -180,10 +187,14 @@ class Core:
             barrier.end(Outcome.INTERRUPTED, now)
         if barrier.ready:
             self._mixing = True
+            for link in self._homes:
+                link.home = None
             for link in slowly(self._mix, barrier.take()):
                 barrier.dropped.add("non-finite")
                 barrier.trust.forfeit(link, "its values are non-finite", now)
             self._mixing = self._leapt = False
+            for link, home in self._homes.items():
+                link.home = home
             if barrier.round == self._peers.rounds:
                 self._concluding = engine.conclude(barrier.round - 1, self._peers.names)
                 self._conclude(None, now, slowly)

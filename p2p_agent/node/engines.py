@@ -48,15 +48,16 @@ def check_memory(
 ) -> None:
     """Count only the vectors that these nodes are sure to hold at once.
 
-    Each agent and each neighbor elsewhere has three: its values, their mix, and a message or a
-    checkpoint's copy. An agent also has a gradient, and the rule's memory with its copy.
+    Each agent and each neighbor elsewhere has its values, and in a block their mix. An agent also
+    has a gradient and the rule's memory, and with `bits` a public copy and a residual. Without
+    `bits`, a node with neighbors keeps the messages of two rounds.
     """
-    own = 7 if settings.algorithm.clips else 3
-    own *= not settings.problem.short_gradients
-    vectors = sum(
-        3 * len({*agents}.union(*(graph[i] for i in agents))) + own * len(agents)
-        for agents in nodes
-    )
+    bits, vectors = bool(settings.algorithm.bits), 0
+    own = 2 * (not settings.problem.short_gradients) + 2 * bits
+    for agents in nodes:
+        rows = len({*agents}.union(*(graph[i] for i in agents)))
+        vectors += min(2, len(agents)) * rows + own * len(agents)
+        vectors += 2 * (rows > len(agents) and not bits)
     needed = vectors * dimension * settings.problem.precision.itemsize
     if needed > (installed := installed_bytes()):
         raise InputError(

@@ -19,6 +19,7 @@ PARENT = "P2P_AGENT_PARENT"
 """A launcher sets this to its process id, and the node ends when that process does."""
 
 GRACE_S = 8.0  # under the 10 s after which Docker kills
+_LONG_ROW_BYTES = 2**24
 
 
 def prepare_environment() -> None:
@@ -43,16 +44,21 @@ def quick_imports() -> Iterator[None]:
         gc.enable()
 
 
-def keep_freed_memory() -> None:
+def keep_freed_memory(row_bytes: int = 0) -> None:
     """Each round frees large arrays and asks for the same again.
 
-    glibc would hand them back to the kernel, which then clears every page anew.
+    glibc would hand them back to the kernel, which then clears every page anew. Very long rows do
+    go back: each thread's heap would keep as many as it has ever held at once.
     """
     import ctypes
 
-    trim_threshold, mmap_max = -1, -4  # from malloc.h
+    trim_threshold, mmap_threshold, mmap_max = -1, -3, -4  # from malloc.h
     if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
-        mallopt(mmap_max, 0)
+        if row_bytes < _LONG_ROW_BYTES:
+            mallopt(mmap_max, 0)
+        else:
+            mallopt(mmap_threshold, _LONG_ROW_BYTES)
+            release_freed_memory()
         mallopt(trim_threshold, -1)
 
 

@@ -158,7 +158,8 @@ class Reporter:
         together = max(1, SAMPLE_BYTES // x[0].nbytes)
         for first in range(0, len(x), together):
             part = slice(first, first + together)
-            agents, rows = wire.pack_ids(self._agents[part]), wire.pack_floats(x[part], x.dtype)
+            agents = wire.pack_ids(self._agents[part])
+            rows: Any = memoryview(wire.view_floats(x[part], x.dtype)).cast("B")  # encoded at once
             sample = wire.Sample(self._run, agents, t, time.time(), rows, self._packed(part))
             self._telemetry.add(sample)
 

@@ -8,7 +8,7 @@ from typing import Any, Literal, Self
 import numpy as np
 from pydantic_core import to_json
 
-from p2p_agent.arrays import Floats, Ints, norms
+from p2p_agent.arrays import Floats, Ints, chunks, norms
 from p2p_agent.errors import InputError
 from p2p_agent.files.atomic import replacing
 from p2p_agent.files.schema import Schema
@@ -79,11 +79,14 @@ def consensus(ids: Ints, x: Floats, doubted: Collection[int] = ()) -> tuple[Floa
     usable = np.isfinite(x).all(axis=1)
     trusted = usable & np.isin(ids, list(doubted), invert=True)
     keep = next((rows for rows in (trusted, usable) if rows.any()), ~usable)
-    ids, x = ids[keep], x[keep]
+    if not keep.all():
+        ids, x = ids[keep], x[keep]
+    if len(x) == 1:
+        return x[0].copy(), f"the iterate of {name_agents(ids.tolist())}"
     with np.errstate(all="ignore"):
-        median = np.median(x, axis=0)
-        distances = norms(x - median)
+        median = np.concatenate([np.median(x[:, part], axis=0) for part in chunks(*x.T.shape)])
+        distances = np.concatenate([norms(x[rows] - median) for rows in chunks(*x.shape)])
         near = ~(distances > _REACH * np.median(distances) + _ROUNDING * np.linalg.norm(median))
-        mean = x[near].mean(axis=0)
+        mean = (x if near.all() else x[near]).mean(axis=0)
     whose = name_agents(ids[near].tolist())
     return mean, f"the {'mean' if near.sum() > 1 else 'iterate'} of {whose}"

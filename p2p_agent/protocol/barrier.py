@@ -236,6 +236,8 @@ class Barrier:
                 if t == ours and self._posted:
                     self._try_difference(link, now, ask=news)
             else:
+                if t == ours and link.home is not None:
+                    link.home[:], whole = whole, link.home
                 link.inbox[t] = whole
                 if t == ours:
                     self.missing.discard(link)

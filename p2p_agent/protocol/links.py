@@ -47,6 +47,7 @@ class Link:
     late: bool = False  # see `Wary`
     inbox: dict[int, Rows] = field(default_factory=dict)  # what can be mixed
     differences: dict[int, wire.Coded] = field(default_factory=dict)  # those that await their base
+    home: Floats | None = None  # where this round's rows will be mixed, if they may go there now
     base: int = -1  # the checksum of the copies that we hold of its agents
     clock: float = 0.0  # in its last status
     # The start of a round's rows, by round and by whether they are coded.

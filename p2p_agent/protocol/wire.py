@@ -244,6 +244,7 @@ _LAYOUTS = {
     if kind not in (Values, Difference)
 }
 _PIECE = bytes([0x92 + len(Piece._fields), VERSION, _TYPES.index(Piece)])
+_LONG_BYTES = 2**20
 _ROUND = struct.Struct("<q")
 _pack = msgpack.Packer().pack  # its buffer is reused
 
@@ -304,6 +305,10 @@ def encode(message: Message) -> bytes:
         run, sender, t, rows = message
         coded = type(message) is Difference
         return pack_values(label(run, sender, memoryview(rows).nbytes, coded), t, rows)
+    if type(message) is Sample and len(message.x) > _LONG_BYTES:  # msgpack would keep a copy
+        *head, x, readings = VERSION, _TYPES.index(Sample), *message
+        start = bytes([0x92 + len(message)]), *map(_pack, head), b"\xc6" + len(x).to_bytes(4)
+        return b"".join((*start, x, _pack(readings)))
     return _pack((VERSION, _TYPES.index(type(message)), *message))
 
 

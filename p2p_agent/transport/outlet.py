@@ -14,6 +14,7 @@ from p2p_agent.transport.sockets import Context, Socket, new_socket
 MAX_ADDRESSES = 8  # of one name
 _NOBLOCK = int(zmq.NOBLOCK)
 _send = zmq.backend.Socket.send  # without the Python wrapper, whose options we do not use
+_SHARED_BYTES = 2**22  # from here on, ZeroMQ takes no copy for each neighbor
 _RETRY_LOOKUP_S = 0.5
 _ATTEMPT_S = 5.0
 
@@ -55,7 +56,10 @@ class Outlet:
             if self._socket is None:
                 return False
         try:
-            _send(self._socket, data, _NOBLOCK)
+            if len(data) < _SHARED_BYTES:
+                _send(self._socket, data, _NOBLOCK)
+            else:
+                _send(self._socket, data, _NOBLOCK, copy=False)
         except zmq.Again:
             return False
         return True

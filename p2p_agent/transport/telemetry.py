@@ -23,9 +23,13 @@ def run_tag(peers: Peers) -> int:
 
 
 class Telemetry:
-    def __init__(self, context: Context, peers: Peers, key: Key | None, sample_bytes: int) -> None:
+    def __init__(
+        self, context: Context, peers: Peers, key: Key | None, sample_bytes: int, rows: int = 1
+    ) -> None:
         assert peers.collector is not None
         queued = queue_length(min(SAMPLE_BYTES, sample_bytes))
+        if sample_bytes // rows > _BACKLOG_BYTES:  # ZeroMQ counts messages, whatever their size
+            queued = 2
         self._outlet = Outlet(context, peers.collector, key, peers.collector_key, queued, mute=True)
         self._backlog: deque[bytes] = deque()
         self._bytes, self._max_bytes = 0, _BACKLOG_BYTES + 2 * sample_bytes
@@ -38,6 +42,12 @@ class Telemetry:
         self._bytes += len(self._backlog[-1])
         if self._bytes > SAMPLE_BYTES // 2 or len(self._backlog) % 64 == 0:
             self._send()
+        if (
+            self._bytes > self._max_bytes
+            and len(oldest := max(self._backlog, key=len)) > _BACKLOG_BYTES
+        ):
+            self._backlog.remove(oldest)  # a long row goes before the events in front of it
+            self._bytes -= len(oldest)
         while self._bytes > self._max_bytes or len(self._backlog) > _BACKLOG_MESSAGES:
             self._bytes -= len(self._backlog.popleft())
 
