@@ -99,6 +99,7 @@ class Kind(Schema):
     short_gradients: ClassVar[bool] = False  # they take no memory to speak of
     agreement_stages: ClassVar[int] = 1  # how often `profiles` and `agreed` take turns
     max_row_bytes: ClassVar[int] = 0  # for a collector that cannot know, if more than is usual
+    libraries: ClassVar[tuple[str, ...]] = ()  # large ones, which nodes on one machine can share
 
     start: Free[Annotated[str, after(_start_file)] | None] = None
 
