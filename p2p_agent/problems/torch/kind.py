@@ -38,6 +38,7 @@ def _named_or_code(*names: str) -> AfterValidator:
 class TorchKind(RowsKind):
     precision: ClassVar[Precision] = SINGLE
     max_row_bytes: ClassVar[int] = SINGLE.itemsize * MAX_DIMENSION
+    libraries: ClassVar[tuple[str, ...]] = ("torch", "torch._dynamo")
 
     kind: Literal["torch"]
     model: Free[CodeReference]
