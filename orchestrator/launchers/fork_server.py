@@ -1,8 +1,8 @@
 """A process that imports a node's modules once, and then forks each local node.
 
-It reads one line of JSON, a list of [log file, arguments], and answers with a line "INDEX CODE" as
-each node ends. Its first argument is the descriptor to answer on, since a start-up hook may print.
-The second lists further modules to import.
+It reads one line of JSON, with libraries to import and a list of [log file, arguments], and answers
+with a line "INDEX CODE" as each node ends. Its first argument is the descriptor to answer on, since
+a start-up hook may print. The second lists further modules to import.
 When its input closes it stops them all, and kills those that take too long.
 """
 
@@ -66,7 +66,10 @@ def serve() -> None:
     signal.pthread_sigmask(signal.SIG_BLOCK, stop_signals())  # a node lets them in once it is ready
     signal.signal(signal.SIGCHLD, signal.SIG_DFL)  # if ignored, there is no exit code to wait for
     answers, preloaded, nodes = int(sys.argv[1]), _preload(sys.argv[2].split()), {}
-    for index, (log, arguments) in enumerate(json.loads(sys.stdin.readline() or "[]")):
+    libraries, orders = json.loads(sys.stdin.readline() or "[[], []]")
+    if preloaded and libraries:
+        preloaded = _preload(libraries)
+    for index, (log, arguments) in enumerate(orders):
         if not (pid := os.fork()):
             os.close(answers)
             _become_node(log, arguments, preloaded)

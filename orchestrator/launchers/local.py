@@ -137,9 +137,11 @@ class Local(Launcher):
             orders.append([str(log), node_arguments(folder, agents, key_file)])
         if len(orders) >= 3 * cores():
             _take_turns(self._server.pid)
+        # Forked nodes share the pages of those that it took to check the problem here.
+        shared = [name for name in peers.problem.libraries if name in sys.modules and orders[1:]]
         os.set_blocking(self._answers.fileno(), False)
         with suppress(BrokenPipeError):  # `exits` tells of it
-            self._orders.write(json.dumps(orders).encode() + b"\n")
+            self._orders.write(json.dumps([shared, orders]).encode() + b"\n")
             self._orders.flush()
 
     def exits(self) -> Mapping[int, Exit]:
