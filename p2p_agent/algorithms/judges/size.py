@@ -53,7 +53,7 @@ class Size(Judge):
         state, votes, self._excuses = setup.state, setup.votes, sites and unbounded
         self._votes, self._heeded = votes, 1 if sites else len(_SIGNS)
         votes.declare(["length", "loud around"], bounds=["1 / length"])
-        self._previous = state.vector("previous")
+        self._previous = None if sites else state.vector("previous")
         self._place = state.number("place")  # |x| at the last review
         self._size = state.number("size")  # NaN for an unusable gradient
         self._excused = state.number("excused")
@@ -94,16 +94,19 @@ class Size(Judge):
         loud: Bools = ~(size <= np.maximum(limit * self._room, self._excused))
         place = norms(x)
         if loud.any():
-            change = norms(m - self._previous)
             signs[:, 0] = size > _BEYOND * peak
             signs[:, 1] = size > _FAR * self._calmest
-            signs[:, 2] = change > np.maximum(_ERRATIC * typical, size)
-            signs[:, 3] = (change == 0) & ((place != self._place) | (named > 0))
+            if self._previous is not None:
+                change = norms(m - self._previous)
+                signs[:, 2] = change > np.maximum(_ERRATIC * typical, size)
+                signs[:, 3] = (change == 0) & ((place != self._place) | (named > 0))
             signs[~loud] = signs[:, self._heeded :] = 0
             loud = signs.any(axis=1) | np.isnan(size)
         else:
             signs.fill(0)
-        self._previous[:], self._place[:] = m, place
+        self._place[:] = place
+        if self._previous is not None:
+            self._previous[:] = m
         np.fmax(size, 0.7 * self._usual, out=self._usual)
         np.minimum(self._calmest, np.maximum(self._usual, typical), out=self._calmest)
         return loud
