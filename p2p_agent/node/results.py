@@ -116,7 +116,8 @@ def conclude(
             x, whose = consensus(*ended_well, summary["suspects"])
             origin = f"{blank.origin or whose} after {barrier.round:,} rounds"
             model = blank.fitted(x, origin)
-            summary["model"] = {"origin": origin, **engine.problem.scores(x, barrier.round)}
+            steps = barrier.round * peers.algorithm.local_steps
+            summary["model"] = {"origin": origin, **engine.problem.scores(x, steps)}
     summary = amended(summary, model.reported() if model else {}, peers.algorithm.quarantines)
     if model is not None:
         reporter.blank()

@@ -49,7 +49,8 @@ class RunSettings(Schema):
 
     @property
     def checkpoint_interval(self) -> int:
-        return self.checkpoint_every or min(1000, max(10, self.rounds // 10))
+        steps = self.algorithm.local_steps
+        return self.checkpoint_every or -(-min(1000, max(10, self.rounds * steps // 10)) // steps)
 
     def check_use(self, sites: int) -> None:
         """Raise `InputError` for tables that do not go together in a new run."""
@@ -58,6 +59,8 @@ class RunSettings(Schema):
             why = self.problem.unmaskable()
             if algorithm.forgers or any(isinstance(one, Forge) for one in self.attacks):
                 why = "a forger is found by inspecting its messages, which masks hide; remove one"
+            elif algorithm.bits:
+                why = "masks need exact numbers, which algorithm.bits would round; remove one"
             elif algorithm.kind not in ("clip-vrg", "dsgd"):
                 why = (
                     f"{algorithm.kind} needs each neighbor's values, and masks give only their mean"
@@ -67,6 +70,11 @@ class RunSettings(Schema):
                 why = f"it takes from {least} sites (min_sites) to {MAX_SITES:,}, not {sites:,}"
             if why:
                 raise InputError(f"privacy: {why}")
+        if algorithm.local_steps > 1 and not self.problem.steps_locally:
+            raise InputError(
+                "algorithm.local_steps is for PyTorch models, which bring an optimizer; remove it."
+                " algorithm.bits shortens the messages of any problem"
+            )
         self.problem.check_use(algorithm)
 
     def with_paths(self, of_data: Move, of_code: Move) -> Self:

@@ -167,7 +167,8 @@ class Program:
     def _score(self, engine: Engine, sums: MaskedSums) -> Talk[None]:
         """Of the sites that are in the model."""
         blank, self.scores = engine.problem.blank, {}
-        self.own_scores = engine.problem.scores(engine.x[0], self.peers.rounds) if blank else {}
+        steps = self.peers.rounds * self.peers.algorithm.local_steps
+        self.own_scores = engine.problem.scores(engine.x[0], steps) if blank else {}
         if not blank or not self.own_scores:
             return
         own = {agent: Active() for agent in active(engine) if agent not in sums.barred}

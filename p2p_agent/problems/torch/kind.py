@@ -39,6 +39,8 @@ def _named_or_code(*names: str) -> AfterValidator:
 class TorchKind(RowsKind):
     precision: ClassVar[Precision] = SINGLE
     max_row_bytes: ClassVar[int] = SINGLE.itemsize * MAX_DIMENSION
+    libraries: ClassVar[tuple[str, ...]] = ("torch", "torch._dynamo")
+    steps_locally: ClassVar[bool] = True
 
     kind: Literal["torch"]
     model: Free[CodeReference]
@@ -104,6 +106,12 @@ class TorchKind(RowsKind):
             default = type(self).model_fields[key].default
             if key not in ("cell_rules", "classes") and getattr(self, key) != default:
                 raise ValueError(f"{key} does not go with dataset, whose rows are used as they are")
+
+    def check_use(self, algorithm: Descent) -> None:
+        super().check_use(algorithm)
+        if self.optimizer == "none" and (algorithm.local_steps > 1 or self.learning_rate):
+            key = "problem.learning_rate" if self.learning_rate else "algorithm.local_steps"
+            raise InputError(f'{key} needs an optimizer; set problem.optimizer = "auto"')
 
     @property
     def needs_gpu(self) -> bool:

@@ -31,7 +31,7 @@ class SampledLoss(Objective):
         super().__init__(self.problem.dimension)
         share = self.problem.shares(run.algorithm) or dict.fromkeys(graph, 1 / len(graph))
         self._shares = [share[agent] for agent in graph]
-        trained = run.rounds * len(graph) * settings.batch
+        trained = run.rounds * run.algorithm.local_steps * len(graph) * settings.batch
         self._rough_rows = min(SCORED_ROWS, max(_LEAST_ROWS, _EFFORT * trained))
 
     def conditioning(self, honest: Sequence[int]) -> Conditioning:
