@@ -29,7 +29,7 @@ def _optimizer(recipe: dict[str, Any], parameters: list[Any]) -> tuple[Any, ...]
     if name == "adamw":
         return (torch.optim.AdamW(parameters, rate),)
     if name == "sgd":
-        return (torch.optim.SGD(parameters, rate, momentum=0.9),)
+        return (torch.optim.SGD(parameters, rate),)
     made = _find(name)(parameters)
     return tuple(made) if isinstance(made, tuple | list) else (made,)
 

@@ -32,6 +32,7 @@ class _Text:
     size: int
     data: bytearray = field(default_factory=bytearray)
     moved_at: float = -math.inf
+    sent_at: dict[Link, float] = field(default_factory=dict)  # as a stamp
 
     @property
     def whole(self) -> bool:
@@ -92,7 +93,7 @@ class Lockstep:
         self._texts = {k: v for k, v in self._texts.items() if not 0 < k[0] < self.step - 1}
         self._texts[self.step, self._own] = _Text(label, len(text), bytearray(text))
         links = [x for x in self._node.links if not self.step or x.remote in self.roster]
-        self._send(links, self.step, self._own)
+        self._send(links, self.step, self._own, now)
         if not self.step:
             self._beat(self._node.links, now)
 
@@ -190,16 +191,20 @@ class Lockstep:
         if len(beat.stamps) != 8 * len(self._members) or len(beat.wants) % _WANT.size:
             raise Rejected("malformed")
         answer = node.hear(link, beat.hears, now)
-        news = beat.hears and self._take_stamps(link, array("d", beat.stamps), now)
+        stamps = array("d", beat.stamps)
+        news = beat.hears and self._take_stamps(link, stamps, now)
         wants = dict(_WANT.iter_unpack(beat.wants))
         self._takers[link] = self._members.keys() & wants
         with_us = beat.epoch == self.epoch and beat.label in (b"", self._label)
         link.ended = beat.ended or (self._ended and not (with_us and beat.step >= self.step - 1))
         self._ending |= beat.ended and with_us and not self.has_left(link.remote)
         if beat.epoch == self.epoch:
+            # Our beats queue behind our texts. Until it has heard a later one, they are on the way.
+            echo = abs(stamps[[*self._members].index(self._own)])
             for member, offset in wants.items():
-                if offset >= 0:
-                    self._send([link], beat.step, member, offset, _RESENT_PIECES)
+                text = self._texts.get((beat.step, member))
+                if offset >= 0 and text and echo > text.sent_at.get(link, -math.inf):
+                    self._send([link], beat.step, member, now, offset, _RESENT_PIECES)
         if beat.hears and (beat.epoch == self.epoch or not beat.ended):
             self._follow(beat, now)
         if self._ended and with_us and beat.step > self.step:  # it has gone on
@@ -248,13 +253,14 @@ class Lockstep:
         text.moved_at = self._members[part.member].alive_at = now
         if text.whole:
             takers = [x for x, wanted in self._takers.items() if part.member in wanted]
-            self._send([x for x in takers if x is not link], part.step, part.member)
+            self._send([x for x in takers if x is not link], part.step, part.member, now)
 
     def _send(
-        self, links: Sequence[Link], step: int, member: int, first: int = 0, most: int | None = None
+        self, links: Sequence[Link], step: int, member: int, now: float, first: int = 0, most: int | None = None
     ) -> None:
         if not links or (text := self._texts.get((step, member))) is None or not text.whole:
             return
+        text.sent_at |= dict.fromkeys(links, now + self._offset)
         head = self._run, self._own, self.epoch, step, member, text.label, text.size
         for offset in range(first, text.size, size := self._node.piece_bytes)[:most]:
             part = Part(*head, offset, bytes(text.data[offset : offset + size]))

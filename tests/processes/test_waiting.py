@@ -71,6 +71,19 @@ def test_under_privacy_long_links_are_named_too(spawn, tmp_path):
     assert 0 < told[0][1]["sent_bytes"] < links.carried
 
 
+def test_under_privacy_what_is_still_on_its_way_is_not_sent_again(spawn, tmp_path):
+    x = np.random.default_rng(0).normal(size=(900, 250))
+    np.savez(tmp_path / "rows.npz", x_train=x, y_train=np.arange(900) % 100)
+    problem = {"kind": "softmax", "data": str(tmp_path / "rows.npz"), "finish": "never"}
+    privacy = {"min_rows_per_term": 0}
+    content = topology(agents=3, rounds=4, problem=problem, attacks=[], privacy=privacy)
+    with Links(3, [4 * 10**5] * 3, delay_s=0) as links:
+        narrow = run_on(spawn, links, content)[0][1]["sent_bytes"]
+    write_toml(tmp_path / "net.toml", content)
+    spawn.orchestrator("run", "net.toml", "--out", "near").finish()
+    assert narrow < 1.3 * read_json(tmp_path / "near/summary.json")["sent_bytes"]
+
+
 def test_control_a_slow_oracle_is_not_taken_for_slow_links(spawn, tmp_path):
     with Links(2, [10**7] * 2, delay_s=0.01) as links:
         told = run_on(spawn, links, pair(tmp_path, 100_000, 8, slow_s=1))
