@@ -47,7 +47,7 @@ def attack_presets(network: Network, evaluator: Evaluator) -> dict[str, dict[str
 
 
 def algorithm_presets(network: Network, evaluator: Evaluator) -> dict[str, dict[str, Any]]:
-    """An `[algorithm]` table for each kind, with automatic schedules and the file's steps and bits."""
+    """An `[algorithm]` table for each kind, with the file's local steps and bits."""
     graph = network.graph
     share = len(evaluator.attacked) / len(graph) or ATTACKED_SHARE
     degree = sum(map(len, graph.values())) / len(graph)

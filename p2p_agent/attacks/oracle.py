@@ -68,7 +68,9 @@ class _Running(NamedTuple):
 class Attacked(Oracle):
     """The gradients that a block's agents are given. Attacks on one agent apply in file order."""
 
-    def __init__(self, problem: Problem, attacks: Sequence[AnyAttack], local_steps: int = 1) -> None:
+    def __init__(
+        self, problem: Problem, attacks: Sequence[AnyAttack], local_steps: int = 1
+    ) -> None:
         super().__init__(problem)
         self._local_steps = local_steps
         check_attacks(attacks, problem.settings, problem.dimension)

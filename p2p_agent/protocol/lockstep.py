@@ -256,7 +256,13 @@ class Lockstep:
             self._send([x for x in takers if x is not link], part.step, part.member, now)
 
     def _send(
-        self, links: Sequence[Link], step: int, member: int, now: float, first: int = 0, most: int | None = None
+        self,
+        links: Sequence[Link],
+        step: int,
+        member: int,
+        now: float,
+        first: int = 0,
+        most: int | None = None,
     ) -> None:
         if not links or (text := self._texts.get((step, member))) is None or not text.whole:
             return

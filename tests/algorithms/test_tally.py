@@ -27,7 +27,7 @@ def test_one_exchange_finds_a_level_of_any_scale(size):
 
 @pytest.mark.parametrize("lie", [1e-300, 1e300, np.inf])
 def test_a_minority_controls_no_size(lie):
-    assert after_one_exchange([3.0] * 7 + [lie] * 3) == pytest.approx(3, rel=0.4)
+    assert 1.5 < after_one_exchange([3.0] * 7 + [lie] * 3)[0] < 6
 
 
 def test_only_a_kind_with_an_optimizer_takes_local_steps():

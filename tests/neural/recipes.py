@@ -57,3 +57,7 @@ class Adapted(nn.Module):
     def forward(self, x):
         tokens = self.embed(x).view(-1, 4, 32)
         return self.head(self.layer(tokens + 8 * self.up(self.down(tokens))).mean(1))
+
+
+def wide():
+    return nn.Sequential(nn.Linear(8, 2048), nn.ReLU(), nn.Linear(2048, 4))

@@ -34,7 +34,7 @@ def test_a_lone_agent_follows_the_users_recipe_exactly(rows, recipe):
     for step in range(48):
         inputs, labels = problem.sites[0].take(problem.batches.at(step)[0, 1:])[:2]
         optimizer.zero_grad()
-        torch.nn.functional.cross_entropy(module(inputs), labels.long()).backward()
+        torch.nn.functional.cross_entropy(module(inputs[0]), labels.long()).backward()
         optimizer.step()
         scheduler.step()
     assert np.allclose(in_memory(made).x[0], problem._flat.vector(), atol=1e-5)
@@ -77,7 +77,9 @@ def test_an_attacker_is_withstood_and_named_within_few_rounds(rows, kind, optimi
 
 def test_clipping_alone_holds_back_even_the_first_change(rows):
     def accuracy(**algorithm):
-        return score(local(rows, {"kind": "constant", "value": 1e4}, 20, algorithm, optimizer="sgd"))
+        return score(
+            local(rows, {"kind": "constant", "value": 1e4}, 20, algorithm, optimizer="sgd")
+        )
 
     assert accuracy(quarantine=False) > 0.85
     assert accuracy(kind="dsgd") < 0.6
@@ -129,3 +131,11 @@ def test_a_recipe_that_cannot_work_is_refused_before_the_rounds(rows, keys, mess
     with pytest.raises(InputError, match=message):
         made = network(rows, None, 1, LOCAL, **keys)
         make_engine(made.topology, made.graph, [0])
+
+
+def test_sites_that_fail_all_at_once_are_not_named(rows):
+    from orchestrator.topology.network import load_network
+    from tests.harness import in_memory
+
+    keys = content(rows, None, 30, LOCAL) | {"attacks": [{"kind": "non-finite", "count": 5}]}
+    assert not in_memory(load_network(keys, {})).readings()["since"].any()

@@ -11,6 +11,7 @@ from p2p_agent.arrays import Bools, Floats, norms
 _FAR = 10.0
 _BEYOND = 4.0
 _ERRATIC = 50.0
+_ALIKE = 0.8
 _ROUNDING = 1e-10
 _MEMORY = 50  # rounds
 _SETTLED = 132
@@ -54,6 +55,7 @@ class Size(Judge):
         self._votes, self._heeded = votes, 1 if sites else len(_SIGNS)
         votes.declare(["length"], bounds=["1 / length"], shares=["loud around"])
         self._previous = None if sites else state.vector("previous")
+        self._mixed_once = setup.optimizer is not None  # between reviews
         self._place = state.number("place")  # |x| at the last review
         self._size = state.number("size")  # NaN for an unusable gradient
         self._excused = state.number("excused")
@@ -84,7 +86,10 @@ class Size(Judge):
         )  # the shares would reach 0 through subnormals
         self._loud += weight * (loud - self._loud)
         around += weight * (loud - around)
-        np.maximum(self._loud - around, 0, out=self.score)
+        if self._mixed_once:  # so `around` is much the agent's own, and can only excuse it
+            self.score[:] = self._loud * (around < _ALIKE * self._loud)
+        else:
+            np.maximum(self._loud - around, 0, out=self.score)
         return True
 
     def _is_loud(self, x: Floats, m: Floats, named: Floats, gamma: Floats) -> Bools:

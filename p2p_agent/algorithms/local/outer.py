@@ -29,7 +29,8 @@ class Outer(Schedules):
 
     def __init__(self, setup: Setup, weights: Floats | None) -> None:
         super().__init__(setup, weights)
-        assert setup.optimizer and isinstance(votes := setup.votes, Tally)
+        votes = setup.votes
+        assert setup.optimizer and isinstance(votes, Tally)
         self._first = _NO_LIMIT if setup.optimizer.bounded else 1 / _NO_LIMIT
         agents, near = len(setup.graph), 1 + min(map(len, setup.graph.values()))
         self._tally, self._alone, self._load = votes, agents == 1, np.ones(1)

@@ -52,31 +52,32 @@ class LocalRounds(Algorithm):
         self._schedules.begin(t)
 
     def _observe(self, seen: Observation) -> Bools | None:
-        judge, optimizer, released = self.judge, self._optimizer, None
-        named = judge.named if judge else None
-        local = replace(seen, x=optimizer.start(seen.x, seen.m))
+        judge, released, held = self.judge, None, np.zeros(len(seen.x), np.bool_)
         if self._prepare:
-            self._prepare(local, named)
+            self._prepare(seen, judge.named if judge else None)
         if judge and self._reviewing:
             self._reviews += 1
-            released = judge.review(replace(seen, t=self._time), self._schedules.narrow)
-            judge.since[judge.since == self._time] = seen.t
-        held = np.zeros(len(seen.x), np.bool_)
+            before, no_threshold = judge.named.copy(), np.zeros(len(seen.x))  # gamma is for changes
+            released = judge.review(replace(seen, t=self._time), no_threshold)
+            judge.since[judge.named != before] = seen.t
         if judge and self._quarantines:
-            held = judge.ignored > 0
-            self._forget(np.flatnonzero(held))
-        for k in range(self._steps):
-            step = seen.t * self._steps + k
-            if k:
-                local.faulty = seen.oracles.later(step, local.x, local.m)
-                if self._prepare:
-                    self._prepare(local, named)
-            idle = held | local.faulty if local.faulty is not None and self.defends else held
-            for row in np.flatnonzero(~idle).tolist():
-                optimizer.step(row, step)
-        self._conclude(seen, local.x)
+            self._forget(np.flatnonzero(held := judge.ignored > 0))
+        self._conclude(seen, self._descend(seen, held))
         self._schedules.adapt(seen, self._v)
         return released
+
+    def _descend(self, seen: Observation, held: Bools) -> Floats:
+        """A step with no usable gradient is left out."""
+        local = replace(seen, x=self._optimizer.start(seen.x, seen.m))
+        for step in range(first := seen.t * self._steps, first + self._steps):
+            if step > first:
+                local.faulty = seen.oracles.later(step, local.x, local.m)
+                if self._prepare:
+                    self._prepare(local, self.judge.named if self.judge else None)
+            idle = held | local.faulty if local.faulty is not None and self.defends else held
+            for row in np.flatnonzero(~idle).tolist():
+                self._optimizer.step(row, step)
+        return local.x
 
     def _conclude(self, seen: Observation, y: Floats) -> None:
         """Put the change in the gradient's place. Steps that blew up come to nothing."""

@@ -27,7 +27,9 @@ class Tally(Gossip):
     def declare(self, levels: list[str], bounds: list[str], shares: Sequence[str] = ()) -> None:
         new = {level: [f"{level} below {edge}" for edge in _EDGES] for level in levels}
         self._bins |= new
-        super().declare(levels, bounds, [*shares, *(name for bins in new.values() for name in bins)])
+        super().declare(
+            levels, bounds, [*shares, *(name for bins in new.values() for name in bins)]
+        )
 
     def open(self, t: int, columns: Floats) -> None:
         super().open(t, columns)

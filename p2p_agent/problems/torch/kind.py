@@ -9,6 +9,7 @@ from pydantic import AfterValidator, Field, PrivateAttr, model_serializer, model
 from p2p_agent.algorithms.settings import Descent
 from p2p_agent.arrays import SINGLE, Precision
 from p2p_agent.data.settings import MULTICLASS, REGRESSION, DataSettings, Task
+from p2p_agent.errors import InputError
 from p2p_agent.files.schema import Count, Free, NonNegative, Positive, after
 from p2p_agent.graphs.distances import Graph
 from p2p_agent.limits import MAX_DIMENSION, MAX_SITES

@@ -74,7 +74,9 @@ def _pace(step: int) -> float:
 
 def _users(make: Any, parameters: list[Tensor]) -> tuple[Any, Any]:
     made = make(parameters)
-    optimizer, scheduler = made if isinstance(made, tuple | list) and len(made) == 2 else (made, None)
+    optimizer, scheduler = (
+        made if isinstance(made, tuple | list) and len(made) == 2 else (made, None)
+    )
     if not isinstance(optimizer, torch.optim.Optimizer):
         raise TypeError(
             f"it returned {type(made).__name__}, not an optimizer or an optimizer and a scheduler"
