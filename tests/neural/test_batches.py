@@ -140,3 +140,14 @@ def test_a_metric_that_raises_does_not_cost_the_model(caplog):
     objective = made.topology.problem.objective(made.topology, made.graph)
     [advice] = objective.verdict(engine.x[0], objective, False)[1]
     assert "ZeroDivisionError: no positives" in advice and advice in caplog.text
+
+
+@pytest.mark.parametrize(("smoothing", "expected"), [(0.0, "next class"), (0.1, None)])
+def test_a_shifted_loss_is_recognised_over_a_whole_vocabulary(smoothing, expected):
+    from p2p_agent.problems.torch.losses import meaning
+
+    logits = 3 * torch.randn(2, 4, 50_000, generator=torch.Generator().manual_seed(0)) - 80
+    labels = logits.argmax(2).roll(1, 1)
+    pair = logits[:, :-1].flatten(0, 1), labels[:, 1:].flatten()
+    loss = torch.nn.functional.cross_entropy(*pair, label_smoothing=smoothing)
+    assert meaning(loss, logits, labels) == expected

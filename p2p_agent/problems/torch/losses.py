@@ -76,9 +76,10 @@ def meaning(loss: Tensor, outputs: Tensor, labels: Tensor) -> Meaning | None:
             if labels.numel() == len(outputs) and outputs.ndim == 2:
                 values["class"] = functional.cross_entropy(outputs, labels.reshape(-1))
             elif outputs.shape[:-1] == labels.shape:
-                scores = outputs.movedim(-1, 1)
-                values["class at each position"] = functional.cross_entropy(scores, labels)
-                values["next class"] = functional.cross_entropy(scores[:, :, :-1], labels[:, 1:])
+                # Along any axis but the last, a sum over a vocabulary is rounded too coarsely.
+                scores = outputs.log_softmax(-1).movedim(-1, 1)
+                values["class at each position"] = functional.nll_loss(scores, labels)
+                values["next class"] = functional.nll_loss(scores[:, :, :-1], labels[:, 1:])
     same = [name for name, value in values.items() if value.isclose(loss.float().mean(), 2e-5)]
     return same[0] if len(same) == 1 else None
 

@@ -94,7 +94,8 @@ class Scorer:
 
     def totals(self, x: Floats, rows: Examples, at: Ints, metric: Metric | None = None) -> Floats:
         """The number of rows, and that times their mean loss, and accuracy or squared error."""
-        totals, scored = np.zeros(3), 0
+        totals: Floats = np.zeros(3)
+        scored = 0
         with scoring(self._flat, x):
             for first in range(0, len(at), self._together):
                 part = at[first : first + self._together]
@@ -107,7 +108,8 @@ class Scorer:
                 scored += len(part)
                 if metric:
                     metric.add(passed)
-        return totals * (scored / max(1.0, float(totals[0])))
+        totals *= scored / max(1.0, totals[0])
+        return totals
 
     def _sums(self, passed: Passed, count: int) -> Floats:
         """Where each position has a class, those that have a label count, and not the rows."""
