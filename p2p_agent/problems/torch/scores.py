@@ -125,7 +125,8 @@ class Scorer:
             fit = (chosen.reshape(-1) == (meant := labels.reshape(-1)))[meant != IGNORED]
             if not (count := len(fit)):
                 return np.zeros(3)
-        return count * np.array([1, passes.loss(passed).item(), fit.float().mean().item()])
+        means = np.array([1, passes.loss(passed).item(), fit.float().mean().item()])
+        return np.asarray(count * means)
 
     def of_node(
         self,
