@@ -41,6 +41,9 @@ class Oracle:
     def predictions(self, t: int, x: Floats) -> tuple[Floats, Floats]:
         return self._enlarged.predictions(t, x)
 
+    def input_ranges(self, t: int) -> Floats:
+        return self._enlarged.input_ranges(t)
+
     def all_rows(self, t: int) -> list[Any]:
         return self.problem.all_rows()
 
@@ -136,6 +139,9 @@ class Engine:
 
     def predictions(self, x: Floats) -> tuple[Floats, Floats]:
         return self._oracle.predictions(self._t, x)
+
+    def input_ranges(self) -> Floats:
+        return self._oracle.input_ranges(self._t)
 
     def later(self, step: int, x: Floats, out: Floats) -> Bools | None:
         self._t, earlier, self.faults = step, self.faults, {}

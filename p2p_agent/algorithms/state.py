@@ -44,6 +44,9 @@ class Oracles(Protocol):
     def predictions(self, x: Floats) -> tuple[Floats, Floats]:
         """On a large sample: the outputs (agents, outputs, rows), and the labels (agents, rows)."""
 
+    def input_ranges(self) -> Floats:
+        """On a large sample, for each agent: see `Problem.input_ranges`."""
+
 
 @dataclass(slots=True)
 class Observation:

@@ -117,6 +117,13 @@ class Attacked(Oracle):
                 outputs[rows], labels[rows] = attack.enlarged.predictions(t, x[rows])
         return outputs, labels
 
+    def input_ranges(self, t: int) -> Floats:
+        ranges = super().input_ranges(t)
+        for settings, rows, attack, _ in self._attacks:
+            if isinstance(attack, OnData) and self._active(settings, t):
+                ranges[rows] = attack.enlarged.input_ranges(t)
+        return ranges
+
     def losses(self, t: int, x: Floats) -> Floats:
         """On the round's rows as each agent has them. An attack on gradients leaves them alone."""
         losses = self.problem.losses(t, x)

@@ -29,10 +29,11 @@ def preview(agents: Sequence[int], peers_file: Path, data: Path | None) -> str:
         lines.append(f"The profile of {peers.called([agent])}, which every other site gets:")
         fields = json.loads(text).items()
         lines += [f"  {key}: {json.dumps(value, ensure_ascii=False)}" for key, value in fields]
-    lines.append(
-        "`moments` has, for each column of numbers: the count, the mean and the sum of squares"
-        " about it; then the count, mean and deviation of log |x| where x is not 0."
-    )
+    if any(line.startswith("  moments:") for line in lines):
+        lines.append(
+            "`moments` has, for each column of numbers: the count, the mean and the sum of squares"
+            " about it; then the count, mean and deviation of log |x| where x is not 0."
+        )
     if peers.problem.agreement_stages > 1:
         lines.append("Once the columns are agreed, their means and cross products follow.")
     return "\n".join(map(printable, lines))

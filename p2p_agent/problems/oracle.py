@@ -123,6 +123,13 @@ class Problem(ABC):
         """On round t's rows: the outputs (agents, outputs, rows), and the labels (agents, rows)."""
         raise NotImplementedError("none of its parts asks for them")
 
+    def input_ranges(self, t: int) -> Floats:
+        """Of each agent's rows in round t: a low entry, a high one, and whether all are the same.
+
+        The first two are NaN unless a row is many readings of one kind, as a picture is.
+        """
+        raise NotImplementedError("none of its parts asks for them")
+
     def all_rows(self) -> list[Any]:
         """For each agent, what its finish works on."""
         raise NotImplementedError("it has no finish")

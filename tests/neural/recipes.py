@@ -61,3 +61,19 @@ class Adapted(nn.Module):
 
 def wide():
     return nn.Sequential(nn.Linear(8, 2048), nn.ReLU(), nn.Linear(2048, 4))
+
+
+def pictures(agent, gain=1.0):
+    """Each class is bright in another quarter. The sites hold them in different shares."""
+    random = torch.Generator().manual_seed(agent)
+    y = torch.multinomial(torch.tensor([4.0, 2, 1, 1]).roll(agent), 200, True, generator=random)
+    x = torch.rand(200, 4, 64, generator=random) * (0.5 + 0.5 * torch.eye(4)[y, :, None])
+    return torch.utils.data.TensorDataset(gain * x.flatten(1), y)
+
+
+def one_site_darker(agent):
+    return pictures(agent, 0.4 if agent == 2 else 1)
+
+
+def all_blank(agent):
+    return pictures(0, 0)

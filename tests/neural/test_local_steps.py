@@ -71,8 +71,24 @@ def test_every_rule_takes_them(rows, kind):
 def test_an_attacker_is_withstood_and_named_within_few_rounds(rows, kind, optimizer):
     engine = local(rows, ATTACKS[kind], optimizer=optimizer)
     assert score(engine) > 0.93
-    fits_those_rows_too = kind in ("sensor-offset", "stuck")
-    assert named(engine) == [2] or (fits_those_rows_too and not named(engine))
+    assert named(engine) == [2] or (kind == "sensor-offset" and not named(engine))  # a short row
+
+
+@pytest.mark.parametrize(
+    ("dataset", "attack", "suspects"),
+    [
+        ("pictures", {"kind": "sensor-offset", "value": 0.5}, [2]),
+        ("pictures", {"kind": "sensor-offset", "value": -1}, [2]),
+        ("pictures", {"kind": "stuck", "value": 0.3}, [2]),
+        ("one_site_darker", None, []),
+        ("all_blank", None, []),
+    ],
+)
+def test_shifted_or_stuck_pictures_are_named_and_darker_ones_are_not(dataset, attack, suspects):
+    keys = {"dataset": f"{RECIPES}:{dataset}", "options": {"inputs": 256}}
+    engine = local(None, attack, 10, **keys)
+    assert np.flatnonzero(engine.readings()["since"]).tolist() == named(engine) == suspects
+    assert all("inputs" in engine.evidence(row) for row in suspects)
 
 
 def test_clipping_alone_holds_back_even_the_first_change(rows):

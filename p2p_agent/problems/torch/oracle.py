@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from p2p_agent.algorithms.algorithm import Parts
+from p2p_agent.algorithms.judges.inputs import Inputs
 from p2p_agent.algorithms.judges.size import Size
 from p2p_agent.algorithms.judges.slope import Slope
 from p2p_agent.algorithms.judges.suspects import Judge
@@ -39,6 +40,9 @@ from p2p_agent.user_code.tracebacks import describe
 
 if TYPE_CHECKING:
     from p2p_agent.problems.torch.kind import TorchKind
+
+_FEW = 10  # rows, which may well be alike
+_PICTURE, _ENTRIES = 256, 4096  # entries in a row, at least; and those that give a range
 
 
 class Neural(OnRows):
@@ -115,6 +119,8 @@ class Neural(OnRows):
 
     def judges(self, setup: Setup) -> list[Judge]:
         judges = [Size(setup, sites=not self.data or bool(self.data.shards)), Slope(setup)]
+        if setup.optimizer:  # other runs keep the votes that their checkpoints have
+            judges.append(Inputs(setup))
         rows = np.array([len(rows) for rows in self.sites], float)
         if self.classes:
             return [*judges, OfClasses(setup, rows, True, self.classes)]
@@ -134,13 +140,14 @@ class Neural(OnRows):
 
         self.batches = Draws(self.block.streams(purpose), 1 + rows, np.int64, draw)
 
-    def _each(self, t: int, x: Floats, work: Callable[[int, Ints], None]) -> None:
+    def _each(self, t: int, x: Floats | None, work: Callable[[int, Ints], None]) -> None:
         """Load each agent's iterate and seed, and do the work on its batch."""
         on_cpu = self._flat.device.type == "cpu"
         seed = torch.default_generator.manual_seed if on_cpu else torch.manual_seed
         for row, drawn in enumerate(self.batches.at(t)):
             if self.sites[row] and row not in self.unasked:
-                self._flat.load(x[row])
+                if x is not None:
+                    self._flat.load(x[row])
                 seed(int(drawn[0]))
                 try:
                     work(row, drawn[1:])
@@ -177,6 +184,20 @@ class Neural(OnRows):
         with torch.no_grad():
             self._each(t, x, work)
         return outputs, labels
+
+    def input_ranges(self, t: int) -> Floats:
+        ranges = np.full((len(self.sites), 3), np.nan)
+
+        def work(row: int, at: Ints) -> None:
+            batch = self.passes.tampered(self.sites[row].take(at))
+            if torch.is_tensor(inputs := batch.inputs[batch.main]):
+                ranges[row, 2] = inputs.min() == inputs.max() and len(self.sites[row]) > _FEW
+                if inputs.is_floating_point() and inputs[0].numel() >= _PICTURE:
+                    some = inputs.flatten()[torch.randint(inputs.numel(), [_ENTRIES])]
+                    ranges[row, :2] = np.quantile(some.numpy(), [0.01, 0.99])
+
+        self._each(t, None, work)
+        return ranges
 
     def _batch_loss(self, rows: Examples, at: Ints, exact: bool = False) -> Tensor:
         loss = self.passes.training_loss(rows.take(at), exact)

@@ -181,13 +181,13 @@ class Passes:
             precision = Float32(self._flat.device.type)
         elif not exact and self._settings.autocast:
             precision = torch.autocast(self._flat.device.type, torch.bfloat16)
-        batch = self._tampered(batch)
+        batch = self.tampered(batch)
         with precision:
             outputs, own = self._run(batch, training=True)
         return self.loss(Passed(outputs, self._paired(outputs, batch.labels), own))
 
     def evaluate(self, batch: Batch) -> Passed:
-        outputs, own = self._run(batch := self._tampered(batch), training=False)
+        outputs, own = self._run(batch := self.tampered(batch), training=False)
         if self._either:
             outputs = outputs_in(self._flat(batch.inputs, training=False))
         return Passed(outputs, self._paired(outputs, batch.labels), own)
@@ -220,7 +220,7 @@ class Passes:
         loss, outputs = losses.with_own_loss(returned)
         return outputs, loss
 
-    def _tampered(self, batch: Batch) -> Batch:
+    def tampered(self, batch: Batch) -> Batch:
         (inputs, labels, _), (gain, shift, flip) = batch, self._tampering
         if gain != 1 or shift:
             readings = inputs[batch.main]
