@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
@@ -41,6 +41,10 @@ def scoring(flat: FlatModule, x: Floats) -> Iterator[None]:
 def shared_out(sites: Sequence[Examples], most: float) -> Samples:
     share = most / max(1, sum(map(len, sites)))
     return [(rows, spread(rows, share * len(rows))) for rows in sites]
+
+
+class Watcher(Protocol):
+    def add(self, passed: Passed) -> None: ...
 
 
 class Metric:
@@ -92,7 +96,7 @@ class Scorer:
     def metric(self) -> Metric:
         return Metric(self._metric)
 
-    def totals(self, x: Floats, rows: Examples, at: Ints, metric: Metric | None = None) -> Floats:
+    def totals(self, x: Floats, rows: Examples, at: Ints, watcher: Watcher | None = None) -> Floats:
         """The number of rows, and that times their mean loss, and accuracy or squared error."""
         totals, scored = np.zeros(3), 0
         with scoring(self._flat, x):
@@ -105,8 +109,8 @@ class Scorer:
                     describe(error)
                     continue
                 scored += len(part)
-                if metric:
-                    metric.add(passed)
+                if watcher:
+                    watcher.add(passed)
         return totals * (scored / max(1.0, float(totals[0])))
 
     def _sums(self, passed: Passed, count: int) -> Floats:
@@ -123,7 +127,8 @@ class Scorer:
             fit = (chosen.reshape(-1) == (meant := labels.reshape(-1)))[meant != IGNORED]
             if not (count := len(fit)):
                 return np.zeros(3)
-        return count * np.array([1, passes.loss(passed).item(), fit.float().mean().item()])
+        sums: Floats = count * np.array([1, passes.loss(passed).item(), fit.float().mean().item()])
+        return sums
 
     def of_node(
         self,

@@ -1,0 +1,1 @@
+"""A run that ends far worse than it has been says so, and keeps its best model."""

@@ -1,0 +1,1 @@
+"""What tells whether training has spoiled a network."""
