@@ -19,6 +19,8 @@ from p2p_agent.problems.oracle import Closing, Conclusion, Problem
 from p2p_agent.problems.start import starting_point
 from p2p_agent.problems.sums import Sums
 
+OVERFLOW = "NaN, infinite or overflowing"
+
 
 class Oracle:
     """A problem, as the engine asks it. An attack wraps this."""
@@ -144,6 +146,11 @@ class Engine:
         return faulty
 
     @property
+    def overflows(self) -> bool:
+        """Whether a gradient of each agent did in the last round."""
+        return [*self.faults.values()] == [OVERFLOW] * len(self.agents)
+
+    @property
     def _faulty(self) -> Bools | None:
         return np.isin(range(len(self.agents)), [*self.faults]) if self.faults else None
 
@@ -156,7 +163,7 @@ class Engine:
         self.faults |= self._oracle.gradients(self._t, x, threshold, m, large)
         if not math.isfinite(4 * np.vdot(m, m)):
             broken = np.flatnonzero(~np.isfinite(4 * np.vecdot(m, m)))
-            self.faults |= dict.fromkeys(broken.tolist(), "NaN, infinite or overflowing")
+            self.faults |= dict.fromkeys(broken.tolist(), OVERFLOW)
             if self.algorithm.defends:
                 m[broken] = 0
         return m

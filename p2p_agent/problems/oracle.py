@@ -17,6 +17,7 @@ from p2p_agent.arrays import Floats, Ints, Records
 from p2p_agent.errors import InputError
 from p2p_agent.graphs.distances import Graph
 from p2p_agent.limits import MAX_BLOCK_ENTRIES
+from p2p_agent.problems.marks import Examiner
 from p2p_agent.problems.model import Model
 from p2p_agent.problems.sums import Asking, Sums
 from p2p_agent.problems.sums import Texts as Texts
@@ -178,6 +179,10 @@ class Problem(ABC):
     @property
     def blank(self) -> Model | None:
         """The model that an iterate stands for, as yet with no parameters."""
+        return None
+
+    def examiner(self) -> Examiner | None:
+        """With one, the best iterate is kept, and the last is held against it."""
         return None
 
     def scores(self, x: Floats, rounds: int) -> dict[str, Any]:

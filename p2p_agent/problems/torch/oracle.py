@@ -31,6 +31,7 @@ from p2p_agent.problems.torch.data import rows
 from p2p_agent.problems.torch.data.rows import Examples
 from p2p_agent.problems.torch.model import NeuralModel
 from p2p_agent.problems.torch.module import FlatModule, Tensor, follow_batches, torch
+from p2p_agent.problems.torch.review.examiner import OnFixedRows
 from p2p_agent.problems.torch.schedules import Relative
 from p2p_agent.problems.torch.scores import Scorer
 from p2p_agent.quoting import listing
@@ -205,6 +206,9 @@ class Neural(OnRows):
             outputs=self.passes.outputs,
             **keys,
         ).on(self._flat)
+
+    def examiner(self) -> OnFixedRows:
+        return OnFixedRows(self)
 
     def scores(self, x: Floats, rounds: int) -> dict[str, Any]:
         return self.scorer.of_node(x, rounds, self.block.agents, self.sites, self.test)
