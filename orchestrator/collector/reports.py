@@ -16,6 +16,7 @@ from p2p_agent import input_warnings
 from p2p_agent.arrays import Floats, Ints
 from p2p_agent.files.results import writing
 from p2p_agent.limits import MAX_BLOCK_ENTRIES
+from p2p_agent.problems.best.keeper import Keeper
 from p2p_agent.protocol import wire
 from p2p_agent.protocol.events import Drops
 from p2p_agent.protocol.wire import Rejected
@@ -42,7 +43,10 @@ class Reports:
         self.roster = Roster(peers, now)
         self.journal = Journal(folder)
         self.history = History(folder / "history.npz", self.ids)
-        self.samples = Samples(self.ids, evaluator, self.journal.last_round, peers.rounds)
+        after = self.journal.last_round
+        watched = None if evaluator.start is None else evaluator.objective.problem
+        self.keeper = Keeper.of(watched, peers, folder, anew=not after)
+        self.samples = Samples(self.ids, evaluator, after, peers.rounds, self.keeper)
         self.readings = {name: np.full(len(self.ids), np.nan) for name in (*READINGS, "error")}
         self.metrics: dict[str, float] = {}
         self.evidence: dict[int, str] = {}

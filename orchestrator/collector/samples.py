@@ -1,5 +1,6 @@
 """Puts the nodes' pieces of a sampled round together, and evaluates them off the main thread."""
 
+import math
 from collections import deque
 from collections.abc import Iterator
 from concurrent import futures
@@ -12,6 +13,7 @@ import numpy as np
 
 from orchestrator.metrics import Evaluation, Evaluator
 from p2p_agent.arrays import Bools, Floats, Ints
+from p2p_agent.problems.best.keeper import Keeper
 
 _MAX_BYTES = 2**30
 _MAX_QUEUED_BYTES = 2**28
@@ -33,7 +35,10 @@ class Cut:
 class Samples:
     """When evaluation cannot keep up, rounds are skipped; the last one never is."""
 
-    def __init__(self, ids: Ints, evaluator: Evaluator, after: int, rounds: int) -> None:
+    def __init__(
+        self, ids: Ints, evaluator: Evaluator, after: int, rounds: int, keeper: Keeper | None
+    ) -> None:
+        self._keeper, self._record = keeper, math.inf
         self._ids, self._evaluator, self._rounds = ids, evaluator, rounds
         self._closed_at = min(after, rounds - 1)
         self._open: dict[int, Cut] = {}
@@ -93,10 +98,22 @@ class Samples:
         started = thread_time()
         x = cut.x if cut.have.all() else cut.x[cut.have]
         evaluation = self._evaluator(self._ids[cut.have], x, rough=True)
+        if self._keeper:
+            self._consider(self._keeper, cut, x, evaluation.metrics)
         # The lesser of the last two: one alone may include an import or a garbage collection.
         before_s, self._spent_s = self._spent_s, thread_time() - started
         self._cost_s += (min(before_s, self._spent_s) - self._cost_s) / 8
         return evaluation
+
+    def _consider(self, keeper: Keeper, cut: Cut, x: Floats, metrics: dict[str, float]) -> None:
+        """A rough score that sets a record is worth a closer look."""
+        error = metrics.get("rmse_mean", metrics["loss_mean"])
+        error = -metrics["accuracy_mean"] if "accuracy_mean" in metrics else error
+        if error < self._record or keeper.due(cut.round):
+            self._record = min(self._record, error)
+            suspects = self._ids[cut.readings["suspect"] > 0] if "suspect" in cut.readings else ()
+            with np.errstate(all="ignore"):
+                keeper.consider(cut.round, self._ids[cut.have], x, suspects)
 
     def evaluated(self) -> Iterator[tuple[Cut, Evaluation]]:
         while self._queue and self._queue[0][1].done():

@@ -13,7 +13,7 @@ from orchestrator.collector.roster import NodeRecord, under_way
 from orchestrator.collector.source import Source
 from orchestrator.collector.status import StatusWriter
 from orchestrator.collector.summary import summarize
-from orchestrator.collector.verdict import judge
+from orchestrator.collector.verdict import against_best, judge
 from orchestrator.metrics import Evaluator
 from orchestrator.topology.paths import store_peers
 from p2p_agent.files.atomic import replacing
@@ -95,7 +95,10 @@ class Collector:
         with heartbeat(lambda: self._write_status(last | {"updated": time.time()}), _HISTORY_S):
             summary, final = summarize(reports, states, started_at, verdict)
             model, judged = judge(reports, summary, final)
-        summary = amended(summary | judged, model.reported() if model else {}, quarantines)
+            summary |= judged
+            if reviewed := against_best(reports, summary, final):
+                summary = reviewed.added_to(summary)
+        summary = amended(summary, model.reported() if model else {}, quarantines)
         keep_warnings(self._folder, summary["warnings"])
         if reports.recorder:
             model, found = reports.recorder.results(summary["status"] in ("finished", "degraded"))
@@ -111,7 +114,13 @@ class Collector:
             "rounds_per_second": summary["rounds_per_second"],
             "seconds_left": None,
         }
-        write_results(self._folder, summary, final, model.save if model else None)
+        write_results(
+            self._folder,
+            summary,
+            final,
+            model.save if model else None,
+            reviewed.save if reviewed else None,
+        )
         self._write(status, history=True)
 
     def _await_metrics(self) -> None:

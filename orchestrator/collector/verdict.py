@@ -11,8 +11,10 @@ import numpy as np
 from orchestrator.collector.reports import Reports
 from orchestrator.collector.roster import NodeRecord
 from p2p_agent.arrays import Floats, Ints
+from p2p_agent.engine import OVERFLOW
 from p2p_agent.errors import InputError
 from p2p_agent.graphs.distances import parts_of
+from p2p_agent.problems.best.review import Review, review
 from p2p_agent.problems.catalog import parse_model
 from p2p_agent.problems.model import Model, consensus
 
@@ -45,6 +47,17 @@ def judge(
         said |= told | {"measured_on": "training"}
     model = blank and blank.fitted(x, origin)
     return model, {"model": model and {"origin": origin} | said, "advice": [*worse, *advice]}
+
+
+def against_best(
+    reports: Reports, summary: dict[str, Any], final: tuple[Ints, Floats] | None
+) -> Review | None:
+    if not reports.keeper or (final is None and summary["status"] != "diverged"):
+        return None
+    overflows = len(summary["faults"]) == summary["agents"] and reports.first_fault == OVERFLOW
+    with np.errstate(all="ignore"):
+        chosen = final and _choose(reports, *final, summary["suspects"])
+        return review(reports.keeper, chosen[0] if chosen else None, summary["suspects"], overflows)
 
 
 def _choose(

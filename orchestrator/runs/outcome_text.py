@@ -7,6 +7,7 @@ from typing import Any
 from orchestrator.folder import Result
 from orchestrator.monitor.reading.curves import TITLES
 from p2p_agent.data.dataset import in_words
+from p2p_agent.files.results import BEST
 from p2p_agent.graphs.ids import name_agents, name_shortened
 from p2p_agent.problems.catalog import findings, remarks
 from p2p_agent.quoting import printable
@@ -14,6 +15,7 @@ from p2p_agent.quoting import printable
 _MEASURES = {name: title for name, title in TITLES.items() if name != "loss_mean"}
 _MAX_SITES = 20
 _NOTABLE_BYTES = 10**7
+_SMALLER = "; try a smaller algorithm.step, or problem.learning_rate if an optimizer is used"
 _MEASURED_ON = {
     "test": "on rows that no agent trained on",
     "training": "on the training rows; set problem.holdout for an honest score",
@@ -72,7 +74,7 @@ def describe(result: Result) -> str:
     if result.status == "degraded" and not (summary["lost"] or summary["alone"]):
         rows["degraded"] = "some rounds went without some agents; see events.jsonl"
     if result.status == "diverged":
-        rows["diverged"] = "the iterates blew up; a smaller algorithm.step may help"
+        rows["diverged"] = "the iterates blew up" + _SMALLER * (not summary.get("advice"))
     if result.status == "failed":
         rows["failed"] = (
             f"{summary.get('reason', 'no agent finished')}; see events.jsonl and the nodes' logs"
@@ -85,8 +87,10 @@ def describe(result: Result) -> str:
         rows["sent"] = f"{sent / 1e6:,.0f} MB between the nodes"
     if summary.get("slow_links"):
         rows["waiting"] = summary["slow_links"]
-    if model:
+    if "origin" in model:
         rows["model"] = f"{result.folder / 'model.json'}, {model['origin']}"
+    if kept := model.get("best"):
+        rows["best model"] = f"{result.folder / BEST}, of round {kept['round']:,}"
     rows["run folder"] = str(result.folder)
     if result.status == "interrupted" and (result.folder / "logs").exists():
         rows["to go on"] = f"p2p-orchestrator resume {shlex.quote(str(result.folder))}"

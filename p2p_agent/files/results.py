@@ -20,6 +20,7 @@ from p2p_agent.files.atomic import replacing
 from p2p_agent.quoting import inert
 
 FORMAT = 1
+BEST = "best"
 
 
 def strict(content: Any) -> Any:
@@ -48,6 +49,7 @@ def write_results(
     summary: Mapping[str, Any],
     final: tuple[Sequence[int] | Ints, Floats] | None,
     save_model: Callable[[Path], None] | None = None,
+    save_best: Callable[[Path], None] | None = None,
 ) -> None:
     """The summary comes last: whoever sees it may read the rest."""
     with writing(folder):
@@ -61,6 +63,8 @@ def write_results(
             save_model(folder)
         elif final is not None:
             (folder / "model.json").unlink(missing_ok=True)  # that of the run before its extension
+        if save_best is not None:
+            save_best(folder / BEST)
         with replacing(folder / "summary.json") as file:
             file.write(json.dumps(strict({"format": FORMAT, **summary}), indent=2).encode() + b"\n")
 

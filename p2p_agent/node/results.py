@@ -18,6 +18,8 @@ from p2p_agent.node.process import heartbeat
 from p2p_agent.node.reporter import Reporter
 from p2p_agent.node.waiting.advice import on_slow_links, waiting_share
 from p2p_agent.node.waiting.stopwatch import Times
+from p2p_agent.problems.best.keeper import Keeper
+from p2p_agent.problems.best.review import review
 from p2p_agent.problems.catalog import findings
 from p2p_agent.problems.model import consensus
 from p2p_agent.problems.standing import amended
@@ -57,6 +59,12 @@ def has_result(out: Path) -> bool:
     return ended not in ("interrupted", "failed")
 
 
+def is_launched(peers: Peers, peers_file: Path, out: Path) -> bool:
+    """Whether this node writes into the folder of a run, whose collector has the data."""
+    inside = out.resolve().parent == peers_file.resolve().parent / "nodes"
+    return bool(peers.collector) and inside and peers_file.with_name("status.json").exists()
+
+
 def traffic(peers: Peers, nodes: Sequence[Mapping[str, float]]) -> dict[str, Any]:
     """The keys of a summary on what these nodes sent and how they waited, from their numbers."""
     times = [one for one in map(Times.among, nodes) if one.timed_rounds]
@@ -75,6 +83,7 @@ def conclude(
     reporter: Reporter,
     out: Path,
     of_data: dict[str, Any],
+    keeper: Keeper | None,
 ) -> int:
     barrier, engine = core.barrier, core.engine
     outcome = barrier.outcome
@@ -111,6 +120,7 @@ def conclude(
         keep = np.isin(engine.agents, core.alone, invert=True)
         final = np.array(engine.agents)[keep], engine.x[keep]
     ended_well = final if outcome == Outcome.FINISHED else None
+    x = reviewed = None
     with heartbeat(lambda: reporter.progress("closing", numbers, time.monotonic()), _BEAT_S):
         if (blank := engine.problem.blank) and ended_well and len(ended_well[0]):
             x, whose = consensus(*ended_well, summary["suspects"])
@@ -118,6 +128,9 @@ def conclude(
             model = blank.fitted(x, origin)
             steps = barrier.round * peers.algorithm.local_steps
             summary["model"] = {"origin": origin, **engine.problem.scores(x, steps)}
+        if keeper and (model or outcome == Outcome.DIVERGED):
+            reviewed = review(keeper, x, summary["suspects"], engine.overflows)
+            summary = reviewed.added_to(summary)
     summary = amended(summary, model.reported() if model else {}, peers.algorithm.quarantines)
     if model is not None:
         reporter.blank()
@@ -131,10 +144,14 @@ def conclude(
         model, found = reporter.recorder.results(finished=True)
         summary |= found
     try:
-        write_results(out, summary, final, model.save if model else None)
+        write_results(
+            out, summary, final, model.save if model else None, reviewed.save if reviewed else None
+        )
     finally:
         if code in (0, 130):
             reporter.log(text)
+        for advice in reviewed.advice if reviewed else ():
+            reporter.log(f"warning: {advice}")
         reporter.progress(str(outcome), numbers, time.monotonic())
     if code in (1, 2):
         raise (InputError if code == 2 else RunError)(text)

@@ -17,6 +17,7 @@ from p2p_agent.node.core import Core
 from p2p_agent.node.reporter import Reporter
 from p2p_agent.node.waiting.advice import on_slow_links
 from p2p_agent.node.waiting.stopwatch import Stopwatch
+from p2p_agent.problems.best.keeper import Keeper
 from p2p_agent.protocol import wire
 from p2p_agent.protocol.events import Event, is_milestone
 from p2p_agent.settings.peers import Peers
@@ -42,7 +43,9 @@ class Shell:
         mesh: Mesh,
         checkpoints: Checkpoints,
         reporter: Reporter,
+        keeper: Keeper | None = None,
     ) -> None:
+        self._keeper = keeper
         self._peers, self._core, self._barrier = peers, core, core.barrier
         self._mesh, self._checkpoints, self._reporter = mesh, checkpoints, reporter
         self._rounds, self._pace_s = peers.rounds, peers.network.min_round_s
@@ -106,6 +109,8 @@ class Shell:
                     self._stopwatch.mixed(self._waited_s, now)
                 if barrier.round >= self._next_sample:
                     self._sample()
+                if self._keeper and self._keeper.due(barrier.round):
+                    self._consider(self._keeper)
                 unread |= barrier.round == self._rounds  # its next gather may be settled already
             if core.step_due:
                 if now >= self._step_due or core.interrupted:
@@ -237,6 +242,12 @@ class Shell:
         if t == self._next_sample:  # else a leap has passed it
             self._reporter.sample()
         self._next_sample = self._peers.next_sample(t) + (t == self._rounds)
+
+    def _consider(self, keeper: Keeper) -> None:
+        engine = self._core.engine
+        suspects = [suspect["id"] for suspect in self._reporter.suspects()]
+        ids = np.array(engine.agents)
+        self._slowly(keeper.consider, self._barrier.round, ids, engine.x, suspects)
 
     def _save(self) -> None:
         self._confirm_save(block=True)
