@@ -22,8 +22,9 @@ from p2p_agent.node.engines import make_engine
 from p2p_agent.node.identity import Identity, early_terms
 from p2p_agent.node.process import GRACE_S, keep_freed_memory, release_freed_memory
 from p2p_agent.node.reporter import Reporter, log
-from p2p_agent.node.results import check_usable, conclude, default_folder, has_result
+from p2p_agent.node.results import check_usable, conclude, default_folder, has_result, is_launched
 from p2p_agent.node.shell import Shell
+from p2p_agent.problems.best.keeper import Keeper
 from p2p_agent.protocol.events import Event
 from p2p_agent.protocol.gather import Gather
 from p2p_agent.protocol.neighbors import Neighbors
@@ -133,14 +134,16 @@ def run_node(
         for path in checkpoints.corrupt:
             reporter.event(Event("checkpoint-corrupt", agents, f"{path} is damaged; skipping it"))
         of_data = reporter.data(peers, idle + warnings, alone=bool(own))
-        shell = Shell(peers, core, mesh, checkpoints, reporter)
+        watched = None if is_launched(peers, peers_file, out) else engine.problem
+        keeper = Keeper.of(watched, peers, out, anew=not max(starts))
+        shell = Shell(peers, core, mesh, checkpoints, reporter, keeper)
         on_interrupt(core.interrupt)
         np.setbufsize(1024)  # with the default, numpy copies rows about to lengthen its loops
         keep_freed_memory(engine.x[0].nbytes)
         asyncio.run(shell.run())
         core.barrier.history.clear()  # to make room for scoring and saving the model
         release_freed_memory()
-        return conclude(peers, core, shell.numbers(), reporter, out, of_data)
+        return conclude(peers, core, shell.numbers(), reporter, out, of_data, keeper)
 
 
 def _check_hosted(peers: Peers, agents: Sequence[int], path: Path) -> None:

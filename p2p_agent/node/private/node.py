@@ -6,6 +6,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from p2p_agent.engine import Engine
 from p2p_agent.errors import InputError, Refusal, RunError, TooFewSites
 from p2p_agent.files.results import write_results
@@ -21,6 +23,8 @@ from p2p_agent.node.private.telemetry import Bulletin, Line
 from p2p_agent.node.reporter import log
 from p2p_agent.node.results import scores_in_words, traffic
 from p2p_agent.node.waiting.stopwatch import Stopwatch
+from p2p_agent.problems.best.keeper import Keeper
+from p2p_agent.problems.best.review import review
 from p2p_agent.problems.catalog import findings
 from p2p_agent.problems.model import Model
 from p2p_agent.problems.standing import Standing, amended
@@ -57,6 +61,7 @@ class PrivateNode:
         )
         self._shell = Shell(self._talk, node, mesh, self._reporter.tick, stopwatch)
         self._warnings: list[str] = []
+        self._keeper: Keeper | None = None
 
     def run(self, on_interrupt: Callable[[Callable[[], None]], None]) -> int:
         self._say(f"writing to {self._out}; {self._log.path.name} says what leaves this site")
@@ -81,6 +86,7 @@ class PrivateNode:
 
     def built(self, peers: Peers, engine: Engine) -> int:
         steps = self._store.restore(peers, engine)
+        self._keeper = Keeper.of(engine.problem, peers, self._out, anew=not steps)
         self._warnings = engine.problem.warnings(peers.algorithm, peers.names)
         for text in self._warnings:
             self._log.confide(f"{text}.", aloud=False)
@@ -95,6 +101,8 @@ class PrivateNode:
 
     def mixed(self, engine: Engine) -> None:
         self._reporter.mixed(engine)
+        if self._keeper and self._keeper.due(t := self._program.steps):
+            self._keeper.consider(t, np.array(engine.agents), engine.x, ())
 
     def _verdict(self) -> tuple[Outcome, str, int, str]:
         """The outcome, the status, the exit code, and all that in words."""
@@ -161,6 +169,13 @@ class PrivateNode:
             and {"origin": model.origin, **program.scores, "own": program.own_scores},
         }
         summary = amended(summary, model.reported() if model else {}, quarantines=False)
+        reviewed = None
+        if self._keeper and (model or outcome == Outcome.DIVERGED):
+            x, overflows = (engine.x[0], engine.overflows) if engine else (None, False)
+            reviewed = review(self._keeper, x, summary["suspects"], overflows)
+            summary = reviewed.added_to(summary)
+            for advice in reviewed.advice:
+                self._say(f"warning: {advice}")
         for line in [*findings(summary), scores_in_words(program.scores)] if model else ():
             self._say(line)
         if summary["slow_links"]:
@@ -173,7 +188,13 @@ class PrivateNode:
             self._bulletin.notice(reporter.round, Event("declined", agents, notice))
         elif code in (1, 2):
             self._bulletin.notice(reporter.round, Event(str(outcome), agents, text))
-        write_results(self._out, summary, final, model.save if model else None)
+        write_results(
+            self._out,
+            summary,
+            final,
+            model.save if model else None,
+            reviewed.save if reviewed else None,
+        )
         if not declined:
             pooled = {f"own_{k}": v for k, v in program.scores.get("training", {}).items()}
             self._bulletin.progress(
