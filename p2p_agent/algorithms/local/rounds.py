@@ -85,7 +85,7 @@ class LocalRounds(Algorithm):
         x[:, stepped:] = np.where(np.isfinite(y[:, stepped:]), y[:, stepped:], x[:, stepped:])
         np.subtract(x, y, out=m)
         self._optimizer.finish()
-        seen.faulty = None
+        seen.faulty = None  # what the other steps found still counts
         if self.defends:
             m[broken := np.flatnonzero(~np.isfinite(4 * np.vecdot(m, m)))] = 0
             self._forget(broken)

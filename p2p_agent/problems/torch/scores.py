@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
@@ -41,6 +41,10 @@ def scoring(flat: FlatModule, x: Floats) -> Iterator[None]:
 def shared_out(sites: Sequence[Examples], most: float) -> Samples:
     share = most / max(1, sum(map(len, sites)))
     return [(rows, spread(rows, share * len(rows))) for rows in sites]
+
+
+class Watcher(Protocol):
+    def add(self, passed: Passed) -> None: ...
 
 
 class Metric:
@@ -92,7 +96,7 @@ class Scorer:
     def metric(self) -> Metric:
         return Metric(self._metric)
 
-    def totals(self, x: Floats, rows: Examples, at: Ints, metric: Metric | None = None) -> Floats:
+    def totals(self, x: Floats, rows: Examples, at: Ints, watcher: Watcher | None = None) -> Floats:
         """The number of rows, and that times their mean loss, and accuracy or squared error."""
         totals: Floats = np.zeros(3)
         scored = 0
@@ -106,10 +110,9 @@ class Scorer:
                     describe(error)
                     continue
                 scored += len(part)
-                if metric:
-                    metric.add(passed)
-        totals *= scored / max(1.0, totals[0])
-        return totals
+                if watcher:
+                    watcher.add(passed)
+        return totals * (scored / max(1.0, float(totals[0])))
 
     def _sums(self, passed: Passed, count: int) -> Floats:
         """Where each position has a class, those that have a label count, and not the rows."""
@@ -125,8 +128,8 @@ class Scorer:
             fit = (chosen.reshape(-1) == (meant := labels.reshape(-1)))[meant != IGNORED]
             if not (count := len(fit)):
                 return np.zeros(3)
-        means = np.array([1, passes.loss(passed).item(), fit.float().mean().item()])
-        return np.asarray(count * means)
+        sums: Floats = count * np.array([1, passes.loss(passed).item(), fit.float().mean().item()])
+        return sums
 
     def of_node(
         self,
