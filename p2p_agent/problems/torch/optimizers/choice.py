@@ -10,6 +10,7 @@ from p2p_agent.errors import InputError
 from p2p_agent.problems.oracle import Block
 from p2p_agent.problems.torch.module import FlatModule, Tensor, find_seeded, torch, users_code
 from p2p_agent.problems.torch.optimizers.each_agent import EachAgent, Recipe
+from p2p_agent.problems.torch.optimizers.layerwise import Layerwise
 from p2p_agent.problems.torch.optimizers.state import as_arrays
 
 if TYPE_CHECKING:
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-_LENGTH = 0.5  # of a step in which AdamW moves every entry by its rate
+_LENGTH = 0.5  # of a step that moves every entry by its rate
 _MOST = 0.01
 _SGD = 0.1
 _RISE, _FALL = 20, 300  # steps
@@ -30,12 +31,14 @@ def chosen(
     name, rate = settings.optimizer, settings.learning_rate
     if name == "auto":
         delicate = {*algorithm.schedules} <= {"auto", None} and is_delicate(flat.module)
-        name = "adamw" if delicate or rate or algorithm.local_steps > 1 else "none"
+        if rate or not (delicate or algorithm.local_steps > 1):
+            name = "adamw" if rate else "none"
     if name == "none":
         return None
     where = f"problem.optimizer: {name}"
-    if ":" not in name:  # these treat all entries alike, and one tensor is quicker than many
-        return EachAgent(partial(_built_in, name, rate), where, [flat.weights], block)
+    if ":" not in name:  # PyTorch's treat all entries alike, and one tensor is quicker than many
+        like = flat.parameters if name == "auto" else [flat.weights]
+        return EachAgent(partial(_built_in, name, rate), where, like, block)
     with users_code(where), torch.random.fork_rng(devices=[]):
         make = find_seeded(name, block.seed)
         if rate and "lr" in inspect.signature(make).parameters:
@@ -49,18 +52,25 @@ def chosen(
 def is_delicate(module: Any) -> bool:
     """Whether a step that changes each layer by a share of its own size would wreck it.
 
-    An adapter starts at zero, so its size says nothing. Attention saturates, and does not recover.
+    An adapter starts at zero, so its size says nothing, and attention forgets what it was taught.
+    Training shows in a norm's gains, which all begin alike.
     """
-    frozen = any(not p.requires_grad for p in module.parameters())
-    blank = any(p.requires_grad and p.ndim > 1 and not p.any() for p in module.parameters())
-    return (frozen and blank) or any("Attention" in type(m).__name__ for m in module.modules())
+    parameters, layers = [*module.parameters()], [*module.modules()]
+    frozen = any(not p.requires_grad for p in parameters)
+    adapted = frozen and any(p.requires_grad and p.ndim > 1 and not p.any() for p in parameters)
+    norms = (layer for layer in layers if "Norm" in type(layer).__name__)
+    gains = (gain for norm in norms if torch.is_tensor(gain := getattr(norm, "weight", None)))
+    attends = any("Attention" in type(layer).__name__ for layer in layers)
+    return adapted or (attends and any(gain.min() < gain.max() for gain in gains))
 
 
 def _built_in(name: str, rate: float | None, parameters: list[Tensor]) -> tuple[Any, Any]:
-    if name == "sgd":
+    automatic = min(_MOST, _LENGTH / sum(p.numel() for p in parameters) ** 0.5)
+    if name == "auto":
+        optimizer = Layerwise(parameters, automatic)
+    elif name == "sgd":
         optimizer = torch.optim.SGD(parameters, rate or _SGD)
     else:
-        automatic = min(_MOST, _LENGTH / parameters[0].numel() ** 0.5)
         betas = 0.9 if rate else 0.5, 0.999  # the rounds have a momentum of their own
         fused = torch.__version__ >= "2.4"  # it needs no room beside its two moments
         optimizer = torch.optim.AdamW(parameters, rate or automatic, betas, fused=fused)

@@ -9,10 +9,13 @@ from p2p_agent.arrays import Floats, Snapshot
 from p2p_agent.errors import RunError
 from p2p_agent.problems.oracle import Block
 from p2p_agent.problems.torch.module import Tensor, torch, users_code
+from p2p_agent.problems.torch.optimizers.layerwise import Layerwise
 from p2p_agent.problems.torch.optimizers.state import as_arrays, from_arrays
 from p2p_agent.user_code.tracebacks import describe
 
 log = logging.getLogger(__name__)
+
+_BOUNDED = Layerwise, torch.optim.Adam, torch.optim.AdamW
 
 Recipe = Callable[[list[Tensor]], tuple[Any, Any]]
 """From the parameters to an optimizer, and its scheduler or None."""
@@ -46,7 +49,7 @@ class EachAgent:
         self._sizes = [tensor.numel() for tensor in like]
         self.stepped = sum(self._sizes)
         self._own = [self._new() for _ in block.agents]
-        self.bounded = isinstance(self._own[0].optimizer, torch.optim.Adam | torch.optim.AdamW)
+        self.bounded = isinstance(self._own[0].optimizer, _BOUNDED)
 
     def _new(self) -> _Own:
         with users_code(self._name), torch.random.fork_rng(devices=[]):
