@@ -41,6 +41,8 @@ class Journal:
             self.last_round, self._earlier_s = int(cells[0]), float(cells[1])
         elif cells == [""]:
             self._lines[self._metrics].append(",".join(COLUMNS))
+        with self._metrics.open() as file:  # a run that is resumed keeps its own
+            self._columns = file.readline().strip().split(",") if cells != [""] else COLUMNS
 
     def event(self, kind: str, t: int, agents: Sequence[int], text: str, **more: Any) -> None:
         self._event_count += 1
@@ -53,7 +55,7 @@ class Journal:
         if t > self.last_round:
             self.last_round = t
             row = {"round": t, "seconds": round(self._earlier_s + seconds, 4), **values}
-            cells = (row.get(name, math.nan) for name in COLUMNS)
+            cells = (row.get(name, math.nan) for name in self._columns)
             self._lines[self._metrics].append(",".join("" if c != c else str(c) for c in cells))
 
     def flush(self) -> None:
