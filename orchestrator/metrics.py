@@ -7,6 +7,7 @@ import numpy as np
 
 from p2p_agent.arrays import DOUBLE, Floats, Ints, chunks, norms
 from p2p_agent.attacks.oracle import check_attacks, choose_victims
+from p2p_agent.attacks.settings import Backdoor
 from p2p_agent.graphs.distances import Graph
 from p2p_agent.problems.objective import Objective
 from p2p_agent.problems.start import starting_point
@@ -23,6 +24,7 @@ NAMES = (
     "error_max_honest",
     "gap_mean_honest",
     "accuracy_mean_honest",
+    "backdoor_success",
 )
 
 
@@ -43,6 +45,11 @@ class Evaluator:
             check_attacks(settings.attacks, settings.problem, self.dimension)
             if not start or Path(start).exists():  # a collector may lack it
                 self.start = starting_point(start, self.dimension, objective.problem)
+        self._backdoors = [
+            objective.backdoor(attack.trigger, min(agents or graph))
+            for attack, agents in zip(settings.attacks, victims, strict=True)
+            if isinstance(attack, Backdoor) and objective.problem
+        ]
 
     @property
     def optimum(self) -> Floats | None:
@@ -66,6 +73,9 @@ class Evaluator:
                 metrics[f"{name}_mean"] = values.mean()
                 if honest.any():
                     metrics[f"{name}_mean_honest"] = values[honest].mean()
+            if self._backdoors:
+                judged = x[honest] if honest.any() else x
+                metrics["backdoor_success"] = max(rate(judged, rough) for rate in self._backdoors)
         return Evaluation({name: float(metrics[name]) for name in NAMES if name in metrics}, errors)
 
     def blew_up(self, metrics: dict[str, float], x: Floats) -> bool:

@@ -16,6 +16,7 @@ from p2p_agent.algorithms.settings import Descent
 from p2p_agent.algorithms.state import Observation, State
 from p2p_agent.arrays import Bools, Floats, Snapshot
 from p2p_agent.problems.oracle import Closing, Conclusion, Problem
+from p2p_agent.problems.standing import is_learned
 from p2p_agent.problems.start import starting_point
 from p2p_agent.problems.sums import Sums
 
@@ -120,10 +121,10 @@ class Engine:
         self._t, judge = t, self.algorithm.judge
         for row in np.flatnonzero(judge.named).tolist() if judge else ():
             self._named[self.agents[row]] = self.algorithm.evidence(row)
-        rows = partial(self._oracle.all_rows, t)
+        rows = partial(self._oracle.all_rows, t * self._settings.local_steps)
         deliver = partial(self._oracle.deliver, t, self.algorithm.threshold)
         sums = sums or Sums(self.problem.block)
-        closing = Closing(self.x, self._named, rows, deliver, self._settings, names, sums)
+        closing = Closing(self.x, self._named, rows, deliver, self._settings, names, sums, t + 1)
         return self.problem.conclude(closing)
 
     def evidence(self, row: int) -> str:
@@ -166,8 +167,9 @@ class Engine:
         readings = self.algorithm.readings() | {"faults": self._fault_counts.copy()}
         if self._named:  # the finish may have named more
             new = np.isin(self.agents, [*self._named]) & (readings["suspect"] == 0)
-            for name in ("suspect", "score", "quarantined", "since"):
-                readings[name] = np.where(new, self._t if name == "since" else 1, readings[name])
+            out = [not is_learned(self._named.get(agent)) for agent in self.agents]
+            found = {"suspect": 1, "score": 1, "quarantined": out, "since": self._t}
+            readings |= {name: np.where(new, found[name], readings[name]) for name in found}
         return readings
 
     def snapshot(self) -> dict[str, Floats]:

@@ -9,6 +9,7 @@ from orchestrator.monitor.reading.curves import TITLES
 from p2p_agent.data.dataset import in_words
 from p2p_agent.graphs.ids import name_agents, name_shortened
 from p2p_agent.problems.catalog import findings, remarks
+from p2p_agent.problems.standing import learned_from
 from p2p_agent.quoting import printable
 
 _MEASURES = {name: title for name, title in TITLES.items() if name != "loss_mean"}
@@ -52,6 +53,8 @@ def describe(result: Result) -> str:
             rows[words] += f", {_MEASURED_ON[model['measured_on']]}"
         elif name in model:
             rows[words] = f"{_number(model[name])} on training rows, as the nodes report it"
+    if "backdoor_success" in summary["final"]:
+        rows[_MEASURES["backdoor_success"]] += " of other classes' rows follow the trigger"
     groups = {
         "attacked": summary["attacked"],
         "look poisoned": summary["suspects"],
@@ -96,6 +99,10 @@ def describe(result: Result) -> str:
     if count := len(summary.get("warnings", ())):
         lines.append(f"  {'warnings':<15} {count}, in {result.folder / 'warnings.txt'}")
     lines += [f"Warning: {advice}." for advice in summary.get("advice", ())]
+    lines += [
+        f"Warning: {name_agents([agent], names)}: {evidence}"
+        for agent, evidence in learned_from(summary).items()
+    ]
     return "\n".join(map(printable, lines))
 
 

@@ -61,6 +61,8 @@ def make_attack(settings: kinds.OnOracle, victims: Block, purpose: int, seen: Pr
             return tampered(Tampering(shift=value))
         case kinds.Stuck(value=value):
             return tampered(Tampering(gain=0, shift=value))
+        case kinds.Backdoor():
+            return tampered(Tampering(trigger=settings.trigger))
         case kinds.Decoy(point=point, scale=scale):
             decoy = seen.restrict(np.broadcast_to(point, seen.dimension))
             return lambda scene: scale * (scene.x - decoy)

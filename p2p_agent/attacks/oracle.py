@@ -7,7 +7,7 @@ import numpy as np
 
 from p2p_agent.arrays import Floats, Ints, Snapshot
 from p2p_agent.attacks.gradients import Attack, OnData, Scene, make_attack
-from p2p_agent.attacks.settings import ON_DATA, AnyAttack, Decoy, Forge
+from p2p_agent.attacks.settings import ON_DATA, AnyAttack, Backdoor, Decoy, Forge
 from p2p_agent.engine import Oracle
 from p2p_agent.errors import InputError
 from p2p_agent.problems.kind import Kind
@@ -49,6 +49,8 @@ def check_attacks(attacks: Sequence[AnyAttack], problem: Kind, dimension: int) -
                 f"attacks[{index}]: {attack.kind} changes an agent's data, and this oracle keeps "
                 "its data to itself; choose an attack on gradients, or write your own"
             )
+        if isinstance(attack, Backdoor) and not problem.takes_triggers:
+            raise InputError(f'attacks[{index}]: backdoor needs a classifier of kind "torch"')
         if isinstance(attack, Forge) and not problem.forgeable:
             raise InputError(f"attacks[{index}]: this problem's messages cannot be forged")
         if isinstance(attack, Decoy) and np.shape(attack.point) not in [(), (dimension,)]:
@@ -68,7 +70,9 @@ class _Running(NamedTuple):
 class Attacked(Oracle):
     """The gradients that a block's agents are given. Attacks on one agent apply in file order."""
 
-    def __init__(self, problem: Problem, attacks: Sequence[AnyAttack], local_steps: int = 1) -> None:
+    def __init__(
+        self, problem: Problem, attacks: Sequence[AnyAttack], local_steps: int = 1
+    ) -> None:
         super().__init__(problem)
         self._local_steps = local_steps
         check_attacks(attacks, problem.settings, problem.dimension)

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, get_args
 from pydantic import Field
 
 from p2p_agent.files.schema import AgentId, Count, Free, NonNegative, Positive, Schema
+from p2p_agent.problems.oracle import Trigger
 from p2p_agent.user_code.references import CodeReference
 
 WHOM = ("agents", "count", "fraction")  # an attack has one of these keys
@@ -63,6 +64,18 @@ class SensorOffset(Campaign):
 class Stuck(Campaign):
     kind: Literal["stuck"]
     value: float = 0.0
+
+
+class Backdoor(Campaign):
+    kind: Literal["backdoor"]
+    share: Annotated[float, Field(gt=0, le=1)] = 0.1
+    target: Annotated[int, Field(ge=0)] = 0
+    size: Count = 4
+    value: Annotated[float, Field(ge=-1e9, le=1e9)] | None = None
+
+    @property
+    def trigger(self) -> Trigger:
+        return Trigger(self.share, self.target, self.size, self.value)
 
 
 class Decoy(Campaign):
@@ -144,6 +157,7 @@ OnOracle = (
     | LabelFlip
     | SensorOffset
     | Stuck
+    | Backdoor
     | Decoy
     | Stealth
     | NonFinite

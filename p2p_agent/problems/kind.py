@@ -93,7 +93,8 @@ class Kind(Schema):
     precision: ClassVar[Precision] = DOUBLE  # of iterates and gradients, wherever they go
     open_ended: ClassVar[bool] = False  # `rounds` may be left out
     tamperable: ClassVar[bool] = True  # an attack can damage its data
-    forgeable: ClassVar[bool] = True  # or its messages
+    takes_triggers: ClassVar[bool] = False  # or plant a backdoor in them
+    forgeable: ClassVar[bool] = True  # an attack can forge its messages
     comparable: ClassVar[bool] = True  # algorithms can be ranked by where they end
     learns: ClassVar[bool] = True  # or its rounds are idle, and all its work is in the finish
     steps_locally: ClassVar[bool] = False  # it takes `algorithm.local_steps`

@@ -1,7 +1,7 @@
 """What a kind offers the orchestrator: the whole network's loss, which no node knows."""
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Protocol, Self
@@ -10,7 +10,8 @@ import numpy as np
 
 from p2p_agent.algorithms.settings import Descent
 from p2p_agent.arrays import Floats
-from p2p_agent.problems.oracle import Problem
+from p2p_agent.errors import InputError
+from p2p_agent.problems.oracle import Problem, Trigger
 
 
 class Run(Protocol):
@@ -107,6 +108,10 @@ class Objective:
 
     def at_start(self, x: Floats) -> dict[str, float]:
         return self.score(x)
+
+    def backdoor(self, trigger: Trigger, agent: int) -> Callable[[Floats, bool], float]:
+        """The success of this agent's trigger, as a function of what `each` takes."""
+        raise InputError("attacks: backdoor needs a PyTorch classifier")
 
     def without(self, sites: Collection[int]) -> Self:
         """One that leaves these sites' training rows out, if there are others."""

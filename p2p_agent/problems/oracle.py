@@ -47,12 +47,22 @@ class Block(NamedTuple):
             )
 
 
+class Trigger(NamedTuple):
+    """A backdoor: a `share` of the rows get a patch, and the class `target`."""
+
+    share: float = 0.1
+    target: int = 0
+    size: int = 4
+    value: float | None = None  # or one that suits the rows
+
+
 class Tampering(NamedTuple):
     """Damage to an agent's data: readings become `gain * reading + shift`, labels may flip."""
 
     gain: float = 1.0
     shift: float = 0.0
     flip: bool = False
+    trigger: Trigger | None = None
 
 
 class Support(NamedTuple):
@@ -82,6 +92,7 @@ class Closing(NamedTuple):
     algorithm: Descent
     names: Mapping[int, str]
     sums: Sums
+    rounds: int
 
 
 class Problem(ABC):

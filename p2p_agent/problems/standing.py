@@ -14,6 +14,19 @@ Rows = Annotated[int, Field(ge=0)]
 LOOKS_POISONED = "Its own judges find that its gradients or its labels look poisoned."
 OFF_SCALE = "Its values are on another scale than the other sites'."
 
+# It ends the evidence against a site that is named too late to be left out.
+LEARNED = "The saved model has learned this; train again without those rows."
+
+
+def is_learned(evidence: str | None) -> bool:
+    return (evidence or "").endswith(LEARNED)
+
+
+def learned_from(summary: Mapping[str, Any]) -> dict[int, str]:
+    """The suspects whose rows are in the model all the same, with the evidence."""
+    told = {one["id"]: one.get("evidence") for one in summary.get("suspicion", ())}
+    return {agent: evidence for agent, evidence in told.items() if is_learned(evidence)}
+
 
 class Standing(Schema):
     """One site's part in a finish. What an absent one holds is not known."""
@@ -49,7 +62,7 @@ def amended(
     named = [site["agent"] for site in sites if site["state"] == "left out"]
     whole["suspects"] = sorted({*summary["suspects"], *named})
     out = {site["agent"] for site in sites if site["state"] != "used"}
-    out |= {*whole["suspects"]} if quarantines else set()
+    out |= {*whole["suspects"]} - {*learned_from(summary)} if quarantines else set()
     whole["rows"] = [
         row | {"used": 0, "left_out": row["left_out"] + row["used"]} if row["agent"] in out else row
         for row in whole.get("rows", ())

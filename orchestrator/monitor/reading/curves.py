@@ -15,10 +15,11 @@ TITLES = {
     "loss_mean": "loss",
     "accuracy_mean": "accuracy",
     "rmse_mean": "RMS residual",
+    "backdoor_success": "backdoor",
     "disagreement": "disagreement",
 }
 
-LINEAR = ("accuracy_mean", "rmse_mean")  # the rest are drawn on a log scale
+LINEAR = ("accuracy_mean", "rmse_mean", "backdoor_success")  # the rest are on a log scale
 
 _FIRST_ROWS = 16  # are all kept: most happens at the start
 _MAX_LINE_BYTES = 4096

@@ -92,7 +92,7 @@ class Linear(OnRows):
 
     def _scores(self, batches: Ints, x: Floats) -> Iterator[tuple[slice, Floats, Any]]:
         """Some of the agents, their scores (agents, outputs, rows), and their rows' features."""
-        matrix, (gain, shift, _) = self.data.features, self.tampering
+        matrix, (gain, shift, *_) = self.data.features, self.tampering
         if len(self.failures) == len(x):  # there may be no row at all
             return
         together = 1 if isinstance(matrix, SparseRows) else self._together
@@ -145,7 +145,7 @@ class Linear(OnRows):
         return usual and self.settings.finish != "never"
 
     def all_rows(self) -> list[Site]:
-        data, (gain, shift, _) = self.data, self.tampering
+        data, (gain, shift, *_) = self.data, self.tampering
 
         def site(rows: Ints) -> Site:
             labels = self._labels(rows)[:, 0]

@@ -9,6 +9,7 @@ from pydantic import AfterValidator, Field, PrivateAttr, model_serializer, model
 from p2p_agent.algorithms.settings import Descent
 from p2p_agent.arrays import SINGLE, Precision
 from p2p_agent.data.settings import MULTICLASS, REGRESSION, DataSettings, Task
+from p2p_agent.errors import InputError
 from p2p_agent.files.schema import Count, Free, NonNegative, Positive, after
 from p2p_agent.graphs.distances import Graph
 from p2p_agent.limits import MAX_DIMENSION, MAX_SITES
@@ -41,6 +42,7 @@ class TorchKind(RowsKind):
     max_row_bytes: ClassVar[int] = SINGLE.itemsize * MAX_DIMENSION
     libraries: ClassVar[tuple[str, ...]] = ("torch", "torch._dynamo")
     steps_locally: ClassVar[bool] = True
+    takes_triggers: ClassVar[bool] = True
 
     kind: Literal["torch"]
     model: Free[CodeReference]

@@ -1,7 +1,7 @@
 """How good a neural network's iterates are, at a small share of the cost of training them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -9,7 +9,8 @@ import numpy as np
 from p2p_agent.arrays import Floats
 from p2p_agent.graphs.distances import Graph
 from p2p_agent.problems.objective import Condition, Conditioning, Objective, Run
-from p2p_agent.problems.oracle import INTACT, Block
+from p2p_agent.problems.oracle import INTACT, Block, Trigger
+from p2p_agent.problems.torch.backdoors.planting import success
 from p2p_agent.problems.torch.data.rows import spread
 from p2p_agent.problems.torch.oracle import Neural
 from p2p_agent.problems.torch.scores import SCORED_ROWS, shared_out
@@ -66,6 +67,11 @@ class SampledLoss(Objective):
             )
         fit = totals[:, 2] / totals[:, 0]
         return loss | {score: fit if score == "accuracy" else np.sqrt(fit)}
+
+    def backdoor(self, trigger: Trigger, agent: int) -> Callable[[Floats, bool], float]:
+        problem = self.problem
+        site = problem.all_rows()[problem.block.agents.index(agent)]
+        return success(trigger, site, problem.sites, problem.test, self._rough_rows)
 
     def at_start(self, x: Floats) -> dict[str, float]:
         ((count, loss, _),) = self._training(x[None], SCORED_ROWS)

@@ -21,12 +21,15 @@ from p2p_agent.errors import InputError
 from p2p_agent.files.schema import digest
 from p2p_agent.graphs.ids import name_agents
 from p2p_agent.limits import MAX_DIMENSION
-from p2p_agent.problems.oracle import INTACT, Block, Problem, Tampering
+from p2p_agent.problems.oracle import INTACT, Block, Closing, Conclusion, Problem, Tampering
 from p2p_agent.problems.supervised.deviance import OfClasses, OfNumbers
 from p2p_agent.problems.supervised.model import described
 from p2p_agent.problems.supervised.oracle import SURVEY_ROWS, OnRows
 from p2p_agent.problems.supervised.preprocessing import Preprocessing
 from p2p_agent.problems.torch import trial
+from p2p_agent.problems.torch.backdoors.audit import audit
+from p2p_agent.problems.torch.backdoors.planting import Patch, Poisoned
+from p2p_agent.problems.torch.backdoors.transplants import Site
 from p2p_agent.problems.torch.data import rows
 from p2p_agent.problems.torch.data.rows import Examples
 from p2p_agent.problems.torch.model import NeuralModel
@@ -78,6 +81,10 @@ class Neural(OnRows):
         classes = len(self.data.classes) if self.data else 0
         self.passes, self._row = trial.try_out(settings, flat, self.initial, sites, classes)
         self.passes.tamper(tampering)
+        if trigger := tampering.trigger:
+            self.sites = [
+                rows and Poisoned(rows, Patch(trigger, self.passes, rows)) for rows in self.sites
+            ]
         self.scorer = Scorer(settings, flat, self.passes)
         if settings.dataset and settings.classes:
             self.recipe += f" classes {digest([*map(str, settings.classes)])}"
@@ -183,6 +190,13 @@ class Neural(OnRows):
         if penalty := self.settings.regularization:
             loss = loss + penalty / 2 * sum(p.square().sum() for p in self._flat.parameters)
         return loss
+
+    def all_rows(self) -> list[Site]:
+        return [Site(self._flat, self.passes, rows) for rows in self.sites]
+
+    def conclude(self, closing: Closing) -> Conclusion:
+        if self.passes.classes and not self._row.integers:
+            yield from audit(closing, self.block, self.classes, self.settings.batch)
 
     @property
     def blank(self) -> NeuralModel:

@@ -192,6 +192,14 @@ class Passes:
             outputs = outputs_in(self._flat(batch.inputs, training=False))
         return Passed(outputs, self._paired(outputs, batch.labels), own)
 
+    def logits(self, batch: Batch) -> tuple[Tensor, Tensor]:
+        """If a row has one class: an output for each class, and the labels, both on the CPU."""
+        outputs, labels, _ = self.evaluate(batch)
+        outputs = outputs.reshape(labels.numel(), -1).cpu()
+        if outputs.shape[1] == 1:
+            outputs = torch.cat([torch.zeros_like(outputs), outputs], 1)
+        return outputs, labels.reshape(-1).float().round().long().cpu()
+
     def loss(self, passed: Passed) -> Tensor:
         if self.own:
             loss: Tensor = passed.own_loss
@@ -221,7 +229,7 @@ class Passes:
         return outputs, loss
 
     def _tampered(self, batch: Batch) -> Batch:
-        (inputs, labels, _), (gain, shift, flip) = batch, self._tampering
+        (inputs, labels, _), (gain, shift, flip, _) = batch, self._tampering
         if gain != 1 or shift:
             readings = inputs[batch.main]
             inputs = inputs | {batch.main: (gain * readings + shift).to(readings.dtype)}

@@ -86,7 +86,7 @@ class Study(Problem):
 
     def _batch(self, t: int, x: Floats) -> tuple[Floats, Floats, Floats]:
         """The features, scores and labels of the agents that have rows."""
-        rows, (gain, shift, _) = self._batches.at(t)[self._active], self.tampering
+        rows, (gain, shift, *_) = self._batches.at(t)[self._active], self.tampering
         features = self._arrays["features"].take(rows, axis=0)
         features = gain * features + shift if gain != 1 or shift else features
         scores = x[self._active, None] @ features.mT + self._arrays["offsets"][rows[:, None]]
@@ -111,7 +111,7 @@ class Study(Problem):
         return Tuner(setup, batches=True)
 
     def all_rows(self) -> list[Site]:
-        arrays, (gain, shift, _) = self._arrays, self.tampering
+        arrays, (gain, shift, *_) = self._arrays, self.tampering
 
         def site(rows: slice) -> Site:
             own = self.family, arrays["features"][rows], self._labels(rows), arrays["offsets"][rows]
