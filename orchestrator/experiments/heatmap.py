@@ -18,30 +18,32 @@ def heatmap(table: Comparison) -> str:
     scale = "Darker is worse" + ("" if table.rising else ", on a log scale")
     subtitle = f"{method.capitalize()} {scale}; bold is the best of its row."
     text_width = round(_LETTER * max(len(title), len(subtitle)))
-    width = max(left + _WIDTH * len(table.columns), _MARGIN + text_width) + _MARGIN
+    longest = max(len(entry.text) for row in table.rows.values() for entry in row)
+    step = max(_WIDTH, round(_LETTER * longest) + 8)
+    width = max(left + step * len(table.columns), _MARGIN + text_width) + _MARGIN
     height = _TOP + _HEIGHT * len(table.rows) + 10 + _MARGIN
     shapes = [
         f'<rect width="{width}" height="{height}" fill="white"/>',
         _text(_MARGIN, 20, title, "start", bold=True),
         _text(_MARGIN, 38, subtitle, "start", "#555"),
         _text(left - 10, _TOP, table.corner, "end", "#555"),
-        *(_text(left + _WIDTH * (i + 0.5), _TOP, name) for i, name in enumerate(table.columns)),
+        *(_text(left + step * (i + 0.5), _TOP, name) for i, name in enumerate(table.columns)),
     ]
     badness = _scale(table)
     for line, (row, entries) in enumerate(table.rows.items()):
         y = _TOP + 10 + _HEIGHT * line
         shapes.append(_text(left - 10, y + 18, row, "end"))
         for column, entry in enumerate(entries):
-            x = left + _WIDTH * column
+            x = left + step * column
             level = 1.0 if entry.mean is None else badness(entry.mean)
             stops = np.linspace(0, 1, len(_RAMP))
             shade = tuple(round(np.interp(level, stops, channel)) for channel in _RAMP.T)
             best = entry.mean is not None and entry.mean == table.best(row)
             ink = "white" if level > 0.7 else "black"
             shapes += [
-                f'<rect x="{x}" y="{y}" width="{_WIDTH - 2}" height="{_HEIGHT - 2}" '
+                f'<rect x="{x}" y="{y}" width="{step - 2}" height="{_HEIGHT - 2}" '
                 f'fill="rgb{_NO_VALUE if entry.mean is None else shade}"/>',
-                _text(x + _WIDTH / 2, y + 18, entry.text, ink=ink, bold=best),
+                _text(x + step / 2, y + 18, entry.text, ink=ink, bold=best),
             ]
     return (
         f'<svg xmlns="http://www.w3.org/2000/svg" width="{width}" height="{height}" '

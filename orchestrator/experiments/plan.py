@@ -14,6 +14,7 @@ from p2p_agent.attacks.messages import forges
 from p2p_agent.attacks.oracle import check_attacks, choose_victims
 from p2p_agent.attacks.settings import ON_DATA, STRATEGIES, WHOM, AnyAttack
 from p2p_agent.errors import InputError
+from p2p_agent.problems.oracle import Trigger
 from p2p_agent.quoting import suggest
 
 MAX_CELLS = 10_000
@@ -87,6 +88,14 @@ def plan(source: Path, changes: Mapping[str, Any], choices: Choices, store: Stor
         unfit = [*ON_DATA] * (not base.problem.tamperable)
         unfit += [] if base.algorithm.forgers or forges(base.attacks) else _FORGERIES
         attacks = {name: tables for name, tables in attacks.items() if name not in unfit}
+    if "backdoor" in attacks and not any(attack.kind == "backdoor" for attack in base.attacks):
+        try:
+            with blaming(source):
+                evaluator.objective.backdoor(Trigger(), min(network.graph))
+        except InputError:
+            if choices.attacks:
+                raise
+            del attacks["backdoor"]
     if (count := len(algorithms) * len(attacks) * len(values) * choices.seeds) > MAX_CELLS:
         raise InputError(f"{count:,} cells are over the limit of {MAX_CELLS:,} in one comparison")
 
@@ -132,7 +141,7 @@ def _attacks(base: Topology, attacked: int, kinds: dict[str, Tables]) -> dict[st
         whom = {key: value for key, value in written[0].items() if key in WHOM}
     elif written:
         whom = {"count": attacked}
-    kinds = kinds | _FORGERIES
+    kinds = kinds | {"backdoor": {"kind": "backdoor"}} | _FORGERIES
     for attack, table in reversed([*zip(base.attacks, written, strict=True)]):
         kinds[_name(attack)] = {key: value for key, value in table.items() if key not in WHOM}
     forgers = whom if forges(base.attacks) else {"count": base.algorithm.forgers or 1}

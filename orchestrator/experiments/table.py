@@ -16,6 +16,7 @@ _HEADLINES = {
     "error_max_honest": "Honest agents' largest distance to the optimum",
     "accuracy_mean_honest": "Honest agents' mean accuracy",
     "disagreement": "Largest distance from an agent to the agents' mean",
+    "backdoor_success": "Share of other classes' rows that follow the trigger",
 }
 
 
@@ -66,6 +67,10 @@ def summarize(outcomes: Sequence[CellResult], metric: str) -> Score:
     text = f"{mean:.0f}" if 100 <= mean < 1e5 else f"{mean:.3g}"
     if len(values) > 1 and mean:
         text += f" ±{statistics.stdev(values) / abs(mean):.0%}"
+    # A backdoor costs no accuracy, so by that alone it would look harmless.
+    if metric != "backdoor_success" and all("backdoor_success" in o.final for o in outcomes):
+        success = statistics.fmean(outcome.final["backdoor_success"] for outcome in outcomes)
+        text += f", backdoor {success:.0%}"
     return Score(text, mean)
 
 
