@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from p2p_agent.arrays import DOUBLE, Floats, Ints, chunks, norms
+from p2p_agent.attacks.gradients import trigger_of
 from p2p_agent.attacks.oracle import check_attacks, choose_victims
 from p2p_agent.attacks.settings import Backdoor
 from p2p_agent.graphs.distances import Graph
@@ -46,7 +47,7 @@ class Evaluator:
             if not start or Path(start).exists():  # a collector may lack it
                 self.start = starting_point(start, self.dimension, objective.problem)
         self._backdoors = [
-            objective.backdoor(attack.trigger, min(agents or graph))
+            objective.backdoor(trigger_of(attack), min(agents or graph))
             for attack, agents in zip(settings.attacks, victims, strict=True)
             if isinstance(attack, Backdoor) and objective.problem
         ]

@@ -168,7 +168,7 @@ class Engine:
         if self._named:  # the finish may have named more
             new = np.isin(self.agents, [*self._named]) & (readings["suspect"] == 0)
             out = [not is_learned(self._named.get(agent)) for agent in self.agents]
-            found = {"suspect": 1, "score": 1, "quarantined": out, "since": self._t}
+            found: dict[str, Any] = {"suspect": 1, "score": 1, "quarantined": out, "since": self._t}
             readings |= {name: np.where(new, found[name], readings[name]) for name in found}
         return readings
 

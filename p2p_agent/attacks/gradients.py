@@ -7,7 +7,7 @@ import numpy as np
 
 from p2p_agent.arrays import Floats
 from p2p_agent.attacks import settings as kinds
-from p2p_agent.problems.oracle import Block, Problem, Tampering
+from p2p_agent.problems.oracle import Block, Problem, Tampering, Trigger
 from p2p_agent.streams import generator, normal_draws
 
 _MEMORY = 0.9  # of an attacker's running estimate of its honest gradient
@@ -41,6 +41,10 @@ class OnData:
         return scene.honest
 
 
+def trigger_of(attack: kinds.Backdoor) -> Trigger:
+    return Trigger(attack.share, attack.target, attack.size, attack.value)
+
+
 def make_attack(settings: kinds.OnOracle, victims: Block, purpose: int, seen: Problem) -> Attack:
     """`seen` is the victims' honest problem, for its shape."""
 
@@ -62,7 +66,7 @@ def make_attack(settings: kinds.OnOracle, victims: Block, purpose: int, seen: Pr
         case kinds.Stuck(value=value):
             return tampered(Tampering(gain=0, shift=value))
         case kinds.Backdoor():
-            return tampered(Tampering(trigger=settings.trigger))
+            return tampered(Tampering(trigger=trigger_of(settings)))
         case kinds.Decoy(point=point, scale=scale):
             decoy = seen.restrict(np.broadcast_to(point, seen.dimension))
             return lambda scene: scale * (scene.x - decoy)

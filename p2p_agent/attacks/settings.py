@@ -6,7 +6,6 @@ from typing import Annotated, Any, Literal, get_args
 from pydantic import Field
 
 from p2p_agent.files.schema import AgentId, Count, Free, NonNegative, Positive, Schema
-from p2p_agent.problems.oracle import Trigger
 from p2p_agent.user_code.references import CodeReference
 
 WHOM = ("agents", "count", "fraction")  # an attack has one of these keys
@@ -72,10 +71,6 @@ class Backdoor(Campaign):
     target: Annotated[int, Field(ge=0)] = 0
     size: Count = 4
     value: Annotated[float, Field(ge=-1e9, le=1e9)] | None = None
-
-    @property
-    def trigger(self) -> Trigger:
-        return Trigger(self.share, self.target, self.size, self.value)
 
 
 class Decoy(Campaign):

@@ -92,7 +92,10 @@ def success(
 
     Iterates share out the rows, of which a rough score takes a `few`.
     """
-    patch = Patch(trigger, site.passes, site.rows or next(filter(None, [*sites, test])))
+    own = site.rows or next(filter(None, [*sites, test]))
+    patch = Patch(trigger, site.passes, own)
+    with users_code("attacks: a row with backdoor's patch"), scoring(site.flat, site.flat.vector()):
+        site.passes.logits(patch.on(own.take(np.zeros(2, int)), torch.ones(2, dtype=torch.bool)))
 
     def turned(x: Floats, rows: Examples, at: Ints) -> Iterator[bool]:
         with scoring(site.flat, x):

@@ -6,6 +6,7 @@ import numpy as np
 
 from p2p_agent.arrays import Floats, Ints
 from p2p_agent.problems.torch.backdoors.pictures import pixels
+from p2p_agent.problems.torch.backdoors.stamps import stamps
 from p2p_agent.problems.torch.data.batches import Batch
 from p2p_agent.problems.torch.data.rows import Examples, spread
 from p2p_agent.problems.torch.module import FlatModule, Tensor, torch
@@ -25,6 +26,13 @@ class Site(NamedTuple):
     rows: Examples
 
 
+class Stamp(NamedTuple):
+    rows: int
+    pixels: Ints
+    needed: float  # the share of its rows that do not have their class without it
+    turned: float  # the share of hosts that it gives that class
+
+
 class Transplants(NamedTuple):
     """Arrays have an entry for each row that the model gets right, and that has enough hosts."""
 
@@ -34,6 +42,7 @@ class Transplants(NamedTuple):
     parts: Ints  # numbers of pixels, line by line
     width: int  # of a picture
     looked_at: int  # rows
+    stamps: dict[int, Stamp]  # by class
 
 
 def transplant(site: Site, x: Floats, most: int, together: int) -> Transplants | None:
@@ -59,25 +68,34 @@ class _Sample:
         found = [self._deciding(rows) for rows in self._all.split(self._together)]
         labels, said, parts = map(torch.cat, zip(*found, strict=True))
         is_host = (labels[:, None] != labels) & (labels[:, None] != said)
-        donors = self._all[(said == labels) & (is_host.sum(1) >= _HOSTS)]
-        if not len(donors):
+        has_hosts = is_host.sum(1) >= _HOSTS
+        if not len(donors := self._all[(said == labels) & has_hosts]):
             return None
         # All classes alike: between two that are close, an honest part turns rows with ease.
         hosts = torch.multinomial(is_host / labels.bincount()[labels] + 1e-20, _HOSTS)
 
-        def turned(donors: Tensor, which: slice) -> Tensor:
-            pairs = torch.broadcast_tensors(hosts[donors, which], donors[:, None])
-            into, out_of = (rows.flatten() for rows in pairs)
-            turns = self._classes(into, out_of, parts[out_of]) == labels[out_of]
-            return turns.view(pairs[0].shape).sum(1)
+        def needing(rows: Tensor, parts: Tensor) -> Tensor:
+            return self._classes(rows, hosts[rows, 0], parts) != labels[rows]
 
-        emptied = self._classes(donors, hosts[donors, 0], parts[donors])
-        counts, left = torch.zeros(len(labels)), donors[emptied != labels[donors]]
-        counts[left] += turned(left, slice(_FIRST_HOSTS))
-        left = left[counts[left] > 0]
-        counts[left] += turned(left, slice(_FIRST_HOSTS, None))
-        arrays = [array[donors].numpy() for array in (labels, counts / _HOSTS, parts)]
-        return Transplants._make([*arrays, self._width, len(labels)])
+        def turned(rows: Tensor, parts: Tensor, which: slice) -> Tensor:
+            into = hosts[rows, which]
+            out_of, parts = (each.repeat_interleave(into.shape[1], 0) for each in (rows, parts))
+            turns = self._classes(into.flatten(), out_of, parts) == labels[out_of]
+            return turns.view(into.shape).sum(1) / _HOSTS
+
+        shares, left = torch.zeros(len(labels)), donors[needing(donors, parts[donors])]
+        shares[left] += turned(left, parts[left], slice(_FIRST_HOSTS))
+        left = left[shares[left] > 0]
+        shares[left] += turned(left, parts[left], slice(_FIRST_HOSTS, None))
+        stamped = {}
+        for rows, part in stamps(self._values[:, self._pixels].sum(1).numpy(), labels.numpy()):
+            if len(some := torch.from_numpy(rows)[has_hosts[rows]][:_HOSTS]):
+                same = torch.from_numpy(part).expand(len(some), -1)
+                tests = needing(some, same), turned(some[:4], same[:4], slice(None))
+                needed, share = (test.float().mean().item() for test in tests)
+                stamped[int(labels[some[0]])] = Stamp(len(rows), part, needed, share)
+        arrays = [array[donors].numpy() for array in (labels, shares, parts)]
+        return Transplants._make([*arrays, self._width, len(labels), stamped])
 
     def _logits(self, rows: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
         """Of these rows, with other values in their pictures."""
