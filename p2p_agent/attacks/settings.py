@@ -65,6 +65,14 @@ class Stuck(Campaign):
     value: float = 0.0
 
 
+class Backdoor(Campaign):
+    kind: Literal["backdoor"]
+    share: Annotated[float, Field(gt=0, le=1)] = 0.1
+    target: Annotated[int, Field(ge=0)] = 0
+    size: Count = 4
+    value: Annotated[float, Field(ge=-1e9, le=1e9)] | None = None
+
+
 class Decoy(Campaign):
     kind: Literal["decoy"]
     point: float | list[float]
@@ -144,6 +152,7 @@ OnOracle = (
     | LabelFlip
     | SensorOffset
     | Stuck
+    | Backdoor
     | Decoy
     | Stealth
     | NonFinite

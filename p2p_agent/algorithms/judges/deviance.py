@@ -14,6 +14,7 @@ SURE = 3.0  # standard errors
 _READY = 110  # rounds for a first model to be learned
 _EAGER = 200  # rounds after which costly reviews grow rarer
 _MEMORY = 4  # reviews
+_MIXINGS = 7  # reviews, if each may be the next round: a rare class takes some to be learned
 _MINORITY = 1 / 3  # of the sites: so few cannot make a paradox of their labels
 _WEIGHT = 0.35  # of the latest review in the score: two in a row name a site
 
@@ -33,6 +34,7 @@ class Deviance(Judge):
         # Of the deviance, its square, wrong answers, and the products of predictions and labels.
         self._means = state.declare("fit means", (state.agents, 6))
         self._typical, self.score = state.number("typical loss", 1), state.number("fit score")
+        self._patience = _MIXINGS if setup.optimizer else _MEMORY
         self._reviews = state.declare("fit reviews", (1,))
 
     @abstractmethod
@@ -67,7 +69,7 @@ class Deviance(Judge):
         against = (agreement < -SURE) & ~(around < -_MINORITY)
         around += (np.clip(agreement / SURE, -1, 1) * usable - around) / 2
         at_odds = (self._misfit(seen.t, loss, agreement) | against) & usable
-        if seen.t < _READY or reviews < _MEMORY:
+        if seen.t < _READY or self._reviews[0] < self._patience:
             return False
         self.score += _WEIGHT * (at_odds + 1e-30 - self.score)
         return True

@@ -42,6 +42,7 @@ class TorchKind(RowsKind):
     max_row_bytes: ClassVar[int] = SINGLE.itemsize * MAX_DIMENSION
     libraries: ClassVar[tuple[str, ...]] = ("torch", "torch._dynamo")
     steps_locally: ClassVar[bool] = True
+    takes_triggers: ClassVar[bool] = True
 
     kind: Literal["torch"]
     model: Free[CodeReference]
