@@ -30,9 +30,11 @@ def chosen(
     """None if the rule is to step along the gradients themselves."""
     name, rate = settings.optimizer, settings.learning_rate
     if name == "auto":
-        delicate = {*algorithm.schedules} <= {"auto", None} and is_delicate(flat.module)
-        if rate or not (delicate or algorithm.local_steps > 1):
-            name = "adamw" if rate else "none"
+        untuned = algorithm.local_steps > 1 or {*algorithm.schedules} <= {"auto", None}
+        if rate or (untuned and is_delicate(flat.module)):
+            name = "adamw"
+        elif algorithm.local_steps == 1:
+            name = "none"
     if name == "none":
         return None
     where = f"problem.optimizer: {name}"
@@ -67,7 +69,7 @@ def is_delicate(module: Any) -> bool:
 def _built_in(name: str, rate: float | None, parameters: list[Tensor]) -> tuple[Any, Any]:
     automatic = min(_MOST, _LENGTH / sum(p.numel() for p in parameters) ** 0.5)
     if name == "auto":
-        optimizer = Layerwise(parameters, automatic)
+        optimizer = Layerwise(parameters, 2 * automatic)  # fewer of its entries move that far
     elif name == "sgd":
         optimizer = torch.optim.SGD(parameters, rate or _SGD)
     else:
