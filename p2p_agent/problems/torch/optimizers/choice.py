@@ -30,16 +30,12 @@ def chosen(
     """None if the rule is to step along the gradients themselves."""
     name, rate = settings.optimizer, settings.learning_rate
     if name == "auto":
-        untuned = algorithm.local_steps > 1 or {*algorithm.schedules} <= {"auto", None}
-        if rate or (untuned and is_delicate(flat.module)):
-            name = "adamw"
-        elif algorithm.local_steps == 1:
-            name = "none"
+        name = "adamw" if rate else _suited(flat.module, algorithm)
     if name == "none":
         return None
-    where = f"problem.optimizer: {name}"
+    where = f"problem.optimizer: {settings.optimizer}"
     if ":" not in name:  # PyTorch's treat all entries alike, and one tensor is quicker than many
-        like = flat.parameters if name == "auto" else [flat.weights]
+        like = flat.parameters if name == "layerwise" else [flat.weights]
         return EachAgent(partial(_built_in, name, rate), where, like, block)
     with users_code(where), torch.random.fork_rng(devices=[]):
         make = find_seeded(name, block.seed)
@@ -51,24 +47,28 @@ def chosen(
     return EachAgent(partial(_users, make), where, flat.parameters, block)
 
 
-def is_delicate(module: Any) -> bool:
-    """Whether a step that changes each layer by a share of its own size would wreck it.
+def _suited(module: Any, algorithm: Descent) -> str:
+    """A step that changes each layer by a share of its size wrecks adapters and trained attention.
 
-    An adapter starts at zero, so its size says nothing, and attention forgets what it was taught.
-    Training shows in a norm's gains, which all begin alike.
+    An adapter starts at zero beside frozen weights. Training shows in a norm's gains, which all
+    begin alike.
     """
     parameters, layers = [*module.parameters()], [*module.modules()]
     frozen = any(not p.requires_grad for p in parameters)
     adapted = frozen and any(p.requires_grad and p.ndim > 1 and not p.any() for p in parameters)
     norms = (layer for layer in layers if "Norm" in type(layer).__name__)
     gains = (gain for norm in norms if torch.is_tensor(gain := getattr(norm, "weight", None)))
+    trained = any(gain.min() < gain.max() for gain in gains)
     attends = any("Attention" in type(layer).__name__ for layer in layers)
-    return adapted or (attends and any(gain.min() < gain.max() for gain in gains))
+    if algorithm.local_steps > 1:
+        return "adamw" if adapted or attends or trained else "layerwise"
+    untuned = {*algorithm.schedules} <= {"auto", None}
+    return "adamw" if untuned and (adapted or (attends and trained)) else "none"
 
 
 def _built_in(name: str, rate: float | None, parameters: list[Tensor]) -> tuple[Any, Any]:
     automatic = min(_MOST, _LENGTH / sum(p.numel() for p in parameters) ** 0.5)
-    if name == "auto":
+    if name == "layerwise":
         optimizer = Layerwise(parameters, 2 * automatic)  # fewer of its entries move that far
     elif name == "sgd":
         optimizer = torch.optim.SGD(parameters, rate or _SGD)

@@ -1,4 +1,4 @@
-"""The automatic optimizer."""
+"""The automatic optimizer for local steps, unless a module is pretrained or has attention."""
 
 from p2p_agent.problems.torch.module import Tensor, torch
 
