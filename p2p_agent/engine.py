@@ -187,16 +187,18 @@ class Engine:
 
     def snapshot(self) -> dict[str, Floats]:
         """All that `restore` needs, as views that the next round changes."""
+        return self._arrays() | (self._optimizer.snapshot() if self._optimizer else {})
+
+    def _arrays(self) -> dict[str, Floats]:
         rule = {f"rule.{name}": array for name, array in self.algorithm.state.items()}
         arrays = {"values": self.neighborhood.own, "engine.faults": self._fault_counts}
-        arrays |= self._optimizer.snapshot() if self._optimizer else {}
         arrays |= {"copies": self.copies.public} if self.copies else {}
         return arrays | rule | self._oracle.snapshot()
 
     def restore(self, snapshot: Snapshot) -> None:
-        if self._optimizer:  # its arrays come into being here
+        if self._optimizer:
             self._optimizer.restore(snapshot)
-        for name, array in self.snapshot().items():
+        for name, array in self._arrays().items():
             array[...] = snapshot.get(name, array)
         self._oracle.restore(snapshot)
         if self.copies:

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from orchestrator.metrics import Evaluator
+from orchestrator.topology.file import BUDGET
 from orchestrator.topology.network import Network
 from p2p_agent.algorithms.algorithm import RULES
 from p2p_agent.attacks.settings import ON_DATA
@@ -56,7 +57,7 @@ def algorithm_presets(network: Network, evaluator: Evaluator) -> dict[str, dict[
         "trimmed-mean": {"trim": max(1, math.ceil(share * degree))},
         "clipped-gossip": {"radius": float(f"{model / 100:.2g}")},
     }
-    budget = network.topology.algorithm.model_dump(include={"local_steps", "bits"})
+    budget = network.topology.algorithm.model_dump(include=BUDGET)
     return {kind: {"kind": kind} | budget | parameters.get(kind, {}) for kind in RULES}
 
 

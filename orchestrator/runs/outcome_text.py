@@ -70,7 +70,8 @@ def describe(result: Result) -> str:
         rows["shortened"] = name_shortened(edges)
     if summary["first_fault"]:
         rows["first fault"] = summary["first_fault"]
-    if [*summary["faults"].values()] == [summary["rounds"]] * summary["agents"]:
+    learned = (model.get("loss") or 0) < 0.99 * (model.get("start_loss") or 0)  # by other steps
+    if [*summary["faults"].values()] == [summary["rounds"]] * summary["agents"] and not learned:
         rows["warning"] = "no agent ever got a gradient, so nothing was learned"
     if summary["parts"] > 1:
         rows["split"] = f"into {summary['parts']} parts, each with a model of its own"

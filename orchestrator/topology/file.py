@@ -6,8 +6,11 @@ import os
 import re
 import tomllib
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any
+
+from pydantic import model_validator
 
 from orchestrator.topology.graphs import AnyGraph
 from p2p_agent.algorithms.settings import AlgorithmTable, AnyAlgorithm
@@ -21,12 +24,25 @@ from p2p_agent.problems.kind import Kind
 from p2p_agent.settings.run import RunSettings
 
 _KINDS: dict[object, Any] = {"attacks": AnyAttack, "graph": AnyGraph, "problem": AnyProblem}
+BUDGET = {"local_steps", "bits"}
 _PATHS = ("problem.data", "problem.test_data", "problem.start", "graph.path")
 
 
 class Topology(RunSettings):
     graph: Annotated[AnyGraph, by_kind(AnyGraph)]
     baselines: list[AlgorithmTable] = []
+
+    @model_validator(mode="before")
+    @classmethod
+    def _same_budget(cls, keys: Any) -> Any:
+        """Baselines take as many steps and bits as the algorithm, unless they write their own."""
+        with suppress(TypeError, LookupError, AttributeError):  # those are reported later
+            keys = keys | {"baselines": [_budget(keys["algorithm"]) | b for b in keys["baselines"]]}
+        return keys
+
+
+def _budget(algorithm: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in algorithm.items() if key in BUDGET}
 
 
 def parse_value(text: str) -> Any:
@@ -103,8 +119,9 @@ def _change(data: dict[str, Any], key: str, value: Any) -> None:
             baseline = [b for b in data.get("baselines", []) if b.get("kind") == value]
             _keep_keys_of(value, AnyAlgorithm, table)
             if baseline:
+                chosen = _budget(table) | baseline[0]
                 table.clear()
-                table.update(baseline[0])
+                table.update(chosen)
         elif last == "kind" and path and path[0] in _KINDS:
             _keep_keys_of(value, _KINDS[path[0]], table)
         elif path[:1] == ["attacks"] and len(path) == 2 and last in WHOM:

@@ -200,5 +200,5 @@ class ForgingEngine(Engine):
                 message[:] = self.neighborhood.values[self.neighborhood.row_of[victim]]
         super().mix(absent)
 
-    def snapshot(self) -> dict[str, Floats]:
-        return super().snapshot() | {"forged": self._forged}
+    def _arrays(self) -> dict[str, Floats]:
+        return super()._arrays() | {"forged": self._forged}

@@ -139,7 +139,9 @@ def conclude(
         if words := scores_in_words(summary["model"]):
             reporter.log(f"its model, {words}")
         own = summary["model"].get("training", {})
-        numbers = numbers | {f"own_{name}": value for name, value in own.items() if 0 <= value < 1e18}
+        numbers = numbers | {
+            f"own_{name}": value for name, value in own.items() if 0 <= value < 1e18
+        }
     if reporter.recorder and ended_well is not None:
         model, found = reporter.recorder.results(finished=True)
         summary |= found

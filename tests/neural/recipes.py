@@ -25,6 +25,34 @@ class Noisy(torch.optim.Adam):
         super().step()
 
 
+def two(parameters):
+    matrices, rest = ([p for p in parameters if (p.ndim > 1) == wide] for wide in (True, False))
+    return torch.optim.RMSprop(matrices), torch.optim.Adam(rest)
+
+
+def one_cycle(parameters):
+    optimizer = torch.optim.SGD(parameters, 0.1)
+    return optimizer, torch.optim.lr_scheduler.OneCycleLR(
+        optimizer, 0.3, total_steps=72, anneal_strategy="linear"
+    )
+
+
+class Habits(torch.optim.Optimizer):
+    """Plain SGD, written as no library would."""
+
+    def __init__(self, parameters):
+        super().__init__(parameters, {"lr": 0.0625})
+        for parameter in parameters:
+            self.state[parameter].update(count=torch.tensor(0), mode="full")
+
+    def step(self):
+        for parameter in self.param_groups[0]["params"]:
+            state = self.state[parameter]
+            state["count"] = state["count"] | 1
+            parameter.data = parameter.data - {"full": 0.0625}[state["mode"]] * parameter.grad
+        self.zero_grad()
+
+
 def on_plateau(parameters):
     optimizer = torch.optim.Adam(parameters)
     return optimizer, torch.optim.lr_scheduler.ReduceLROnPlateau(optimizer)

@@ -3,8 +3,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import orchestrator
+from orchestrator.topology.network import load_network
 from p2p_agent.errors import InputError
 from p2p_agent.node.engines import make_engine
+from tests.harness import in_memory
 from tests.networks import ALGORITHMS, ATTACKS, run_blocks
 from tests.neural.training import NETS, content, named, network, score, train
 
@@ -21,8 +24,6 @@ def local(rows, attack=None, rounds=20, algorithm=None, **keys):
 
 @pytest.mark.parametrize("recipe", ["with_momentum", "by_shape"])
 def test_a_lone_agent_follows_the_users_recipe_exactly(rows, recipe):
-    from orchestrator.topology.network import load_network
-    from tests.harness import in_memory
     from tests.neural import recipes
 
     keys = content(rows, None, 4, LOCAL, optimizer=f"{RECIPES}:{recipe}", partition="shared")
@@ -115,11 +116,43 @@ def test_a_model_that_alters_its_own_gradient_is_never_named(rows):
     assert not local(rows, model=f"{NETS}:Reversed", rounds=8).readings()["since"].any()
 
 
-@pytest.mark.parametrize("optimizer", ["auto", f"{RECIPES}:with_momentum", f"{RECIPES}:Noisy"])
-def test_neither_placement_nor_a_restart_changes_a_bit(rows, optimizer):
+@pytest.mark.parametrize("recipe", ["", "with_momentum", "Noisy", "two", "Habits"])
+def test_neither_placement_nor_a_restart_changes_a_bit(rows, recipe):
+    optimizer = f"{RECIPES}:{recipe}" if recipe else "auto"
     keys = {"options": {"norm": True, "dropout": 0.5}, "optimizer": optimizer}
     made = network(rows, ATTACKS["inner-product"], 8, {"local_steps": 6}, **keys)
     assert np.array_equal(run_blocks(made), run_blocks(made, [[0], [1, 2], [3, 4]], restart_at=3))
+
+
+def test_an_optimizer_may_rebind_its_tensors_and_begin_with_a_state(rows):
+    attack = {"kind": "constant", "value": 1e3, "start": 1, "stop": 4}
+    odd = local(rows, attack, 30, optimizer=f"{RECIPES}:Habits")
+    plain = local(rows, attack, 30, optimizer="sgd", learning_rate=0.0625)
+    assert np.array_equal(odd.x, plain.x) and odd.readings()["since"][2] > 4
+
+
+def test_a_scheduler_that_overshoots_its_end_leaves_no_negative_rate(rows):
+    assert score(local(rows, optimizer=f"{RECIPES}:one_cycle")) > 0.95
+
+
+def test_one_liar_of_two_is_named(rows):
+    keys = content(rows, None, 4, LOCAL) | {"graph": {"kind": "complete", "agents": 2}}
+    keys["attacks"] = [{"kind": "sign-flip", "agents": [1]}]
+    assert named(in_memory(load_network(keys, {}))) == [1]
+
+
+def test_baselines_take_as_many_steps(rows):
+    keys = content(rows, None, 4, LOCAL) | {"baselines": [{"kind": "dsgd"}, {"local_steps": 2}]}
+    assert [one.local_steps for one in load_network(keys, {}).topology.baselines] == [12, 2]
+    assert load_network(keys, {"algorithm.kind": "dsgd"}).topology.algorithm.local_steps == 12
+
+
+def test_labels_that_are_out_of_reach_are_reported(tmp_path):
+    x = np.random.default_rng(0).normal(size=(500, 8))
+    np.savez(tmp_path / "far.npz", x=x, y=2e5 + 1e4 * x[:, 0])
+    keys = content(tmp_path / "far.npz", None, 5, LOCAL, loss="mse", options={"outputs": 1})
+    (advice,) = orchestrator.run(keys, out=tmp_path / "run", nodes=1).summary["advice"]
+    assert "scale the labels" in advice
 
 
 def test_adapters_and_attention_get_an_optimizer_and_other_modules_do_not(rows):
@@ -150,8 +183,5 @@ def test_a_recipe_that_cannot_work_is_refused_before_the_rounds(rows, keys, mess
 
 
 def test_sites_that_fail_all_at_once_are_not_named(rows):
-    from orchestrator.topology.network import load_network
-    from tests.harness import in_memory
-
     keys = content(rows, None, 30, LOCAL) | {"attacks": [{"kind": "non-finite", "count": 5}]}
     assert not in_memory(load_network(keys, {})).readings()["since"].any()

@@ -12,6 +12,7 @@ from p2p_agent.arrays import Floats, norms
 _MOST_GAIN = 4.0
 _CLIP = 1.5
 _WARY = 5.0
+_HEAVIEST = 0.6  # of a neighborhood
 _NO_LIMIT = 1e18
 _TRIAL = 250, 10  # steps and rounds in which suspects are found, before large sites count in full
 
@@ -36,6 +37,8 @@ class Outer(Schedules):
         self._tally, self._alone, self._load = votes, agents == 1, np.ones(1)
         self._gain = min(_MOST_GAIN, agents**0.5) if setup.settings.clips else 1.0
         self.pools = 1 < near < agents  # under masks there are no neighbors, and all are near
+        if self.pools and self._weights is not None:  # or a large site would overshoot on its own
+            self._weights = np.minimum(self._weights, _HEAVIEST * near)
         self._trial = max(_TRIAL[0] / setup.settings.local_steps, _TRIAL[1])
         if self._clip == "auto":
             votes.declare(["change"], bounds=[])

@@ -61,7 +61,8 @@ class LocalRounds(Algorithm):
             released = judge.review(replace(seen, t=self._time), no_threshold)
             judge.since[judge.named != before] = seen.t
         if judge and self._quarantines:
-            self._forget(np.flatnonzero(held := judge.ignored > 0))
+            held = judge.ignored > 0
+            self._forget(() if released is None else np.flatnonzero(released))
         self._conclude(seen, self._descend(seen, held))
         self._schedules.adapt(seen, self._v)
         return released

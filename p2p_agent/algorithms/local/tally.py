@@ -9,6 +9,7 @@ from p2p_agent.algorithms.state import State
 from p2p_agent.arrays import Floats
 
 _EDGES = np.arange(-18.0, 22.0)  # logarithms, for numbers from 4e-8 to 5e8
+_UPPER = 0.7
 _WEIGHT = 0.5  # of a new measurement
 
 
@@ -44,6 +45,9 @@ class Tally(Gossip):
         low, high = below[agents, edge - 1], below[agents, edge]
         level: Floats = _EDGES[edge] - np.clip((high - wanted) / (high - low), 0, 1)
         return level
+
+    def at_best(self, name: str) -> Floats:
+        return np.exp(np.nan_to_num(self.quantile(name, _UPPER)))
 
     def vote(self, name: str, measured: Floats) -> None:
         """NaN abstains."""

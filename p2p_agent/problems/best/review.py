@@ -82,6 +82,13 @@ def review(keeper: Keeper, x: Floats | None, suspects: Collection[int], overflow
         elif _blown_up(last, start, _BLOWN if whole else _AT_A_SITE if trusted else _AT_A_SUSPECT):
             trouble = f"the loss blew up, from {start.loss:.4g} to {last.loss:.4g} on {rows}"
             better = True
+        elif _out_of_reach(last, start.loss):
+            return Review(
+                [
+                    f"the model misses by {last.scores['rmse']:.4g} on {rows}, whose labels vary by"
+                    f" only {last.variance**0.5:.4g}. Centre and scale the labels, or train longer"
+                ]
+            )
         elif overflows and _unmoved(last, start):
             trouble, better = "the steps blew up, and the model is no better than it began", True
         else:
@@ -102,7 +109,8 @@ def _looks_well(keeper: Keeper, x: Floats) -> bool:
     """On few rows, which spares most runs the larger sample."""
     last, start_loss = keeper.look(x), keeper.start_loss
     close = last.behind(keeper.marks, start_loss) < 0.5
-    return close and not last.constant and last.loss <= start_loss + abs(start_loss) / 4
+    sound = not last.constant and not _out_of_reach(last, start_loss)
+    return close and sound and last.loss <= start_loss + abs(start_loss) / 4
 
 
 def _lost_its_skill(last: Marks, best: Marks) -> bool:
@@ -117,6 +125,12 @@ def _lost_its_skill(last: Marks, best: Marks) -> bool:
 def _blown_up(last: Marks, start: Marks, factor: float) -> bool:
     high = last.loss > factor * start.loss > 0 and last.differs(start, in_loss=True)
     return high and not abs(last.skill) > _SKILLED
+
+
+def _out_of_reach(last: Marks, start_loss: float) -> bool:
+    """An optimizer's steps have a length of their own, whatever the labels' unit."""
+    far = last.measure == "rmse" and last.scores["rmse"] ** 2 > 10 * last.variance > 0
+    return far and last.loss > start_loss / 2
 
 
 def _unmoved(last: Marks, start: Marks) -> bool:

@@ -9,7 +9,7 @@ from p2p_agent.algorithms.settings import Descent
 from p2p_agent.errors import InputError
 from p2p_agent.problems.oracle import Block
 from p2p_agent.problems.torch.module import FlatModule, Tensor, find_seeded, torch, users_code
-from p2p_agent.problems.torch.optimizers.each_agent import EachAgent, Recipe
+from p2p_agent.problems.torch.optimizers.each_agent import EachAgent, Own, Recipe
 from p2p_agent.problems.torch.optimizers.layerwise import Layerwise
 from p2p_agent.problems.torch.optimizers.state import as_arrays
 
@@ -57,7 +57,7 @@ def _suited(module: Any, algorithm: Descent) -> str:
     frozen = any(not p.requires_grad for p in parameters)
     adapted = frozen and any(p.requires_grad and p.ndim > 1 and not p.any() for p in parameters)
     norms = (layer for layer in layers if "Norm" in type(layer).__name__)
-    gains = (gain for norm in norms if torch.is_tensor(gain := getattr(norm, "weight", None)))
+    gains = (norm.weight for norm in norms if torch.is_tensor(getattr(norm, "weight", None)))
     trained = any(gain.min() < gain.max() for gain in gains)
     attends = any("Attention" in type(layer).__name__ for layer in layers)
     if algorithm.local_steps > 1:
@@ -66,7 +66,7 @@ def _suited(module: Any, algorithm: Descent) -> str:
     return "adamw" if untuned and (adapted or (attends and trained)) else "none"
 
 
-def _built_in(name: str, rate: float | None, parameters: list[Tensor]) -> tuple[Any, Any]:
+def _built_in(name: str, rate: float | None, parameters: list[Tensor]) -> list[Any]:
     automatic = min(_MOST, _LENGTH / sum(p.numel() for p in parameters) ** 0.5)
     if name == "layerwise":
         optimizer = Layerwise(parameters, 2 * automatic)  # fewer of its entries move that far
@@ -76,7 +76,7 @@ def _built_in(name: str, rate: float | None, parameters: list[Tensor]) -> tuple[
         betas = 0.9 if rate else 0.5, 0.999  # the rounds have a momentum of their own
         fused = torch.__version__ >= "2.4"  # it needs no room beside its two moments
         optimizer = torch.optim.AdamW(parameters, rate or automatic, betas, fused=fused)
-    return optimizer, None if rate else torch.optim.lr_scheduler.LambdaLR(optimizer, _pace)
+    return [optimizer] if rate else [optimizer, torch.optim.lr_scheduler.LambdaLR(optimizer, _pace)]
 
 
 def _pace(step: int) -> float:
@@ -84,32 +84,30 @@ def _pace(step: int) -> float:
     return float(min(1, (step + 1) / _RISE) / (1 + step / _FALL) ** 0.5)
 
 
-def _users(make: Any, parameters: list[Tensor]) -> tuple[Any, Any]:
+def _users(make: Any, parameters: list[Tensor]) -> list[Any]:
     made = make(parameters)
-    optimizer, scheduler = (
-        made if isinstance(made, tuple | list) and len(made) == 2 else (made, None)
-    )
-    if not isinstance(optimizer, torch.optim.Optimizer):
-        raise TypeError(
-            f"it returned {type(made).__name__}, not an optimizer or an optimizer and a scheduler"
-        )
+    parts = [*filter(None, made)] if isinstance(made, tuple | list) else [made]
+    optimizers = [part for part in parts if isinstance(part, torch.optim.Optimizer)]
+    if not optimizers or not all(hasattr(part, "step") for part in parts):
+        kinds = ", ".join(type(part).__name__ for part in parts)
+        raise TypeError(f"it returned {kinds}, not an optimizer or an optimizer and a scheduler")
     given = {*map(id, parameters)}
-    if any(id(p) not in given for group in optimizer.param_groups for p in group["params"]):
+    groups = (group for optimizer in optimizers for group in optimizer.param_groups)
+    if any(id(p) not in given for group in groups for p in group["params"]):
         raise ValueError("its optimizer should be made of the parameters that it is given")
-    return optimizer, scheduler
+    return parts
 
 
 def _try_out(recipe: Recipe, where: str, flat: FlatModule) -> None:
     """Find before the rounds one that needs a closure or a score, or whose state cannot be kept."""
     with users_code(where), torch.random.fork_rng(devices=[]):
-        parameters = [torch.nn.Parameter(p.detach().cpu().clone()) for p in flat.parameters]
-        optimizer, scheduler = recipe(parameters)
-        for parameter in parameters:
+        own = Own(recipe, [parameter.clone() for parameter in flat.parameters])
+        for parameter in own.parameters:
             parameter.grad = torch.ones_like(parameter)
-        for part in filter(None, [optimizer, scheduler]):
+        for part in *own.optimizers, *own.schedulers:
             try:
                 part.step()
             except TypeError as error:
                 text = f"{type(part).__name__} should step with no arguments: {error}"
                 raise InputError(f"{where}: {text}") from None
-        as_arrays(optimizer.state_dict(), "")
+        as_arrays(own.state(), "")

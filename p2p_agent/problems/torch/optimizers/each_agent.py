@@ -17,30 +17,58 @@ log = logging.getLogger(__name__)
 
 _BOUNDED = Layerwise, torch.optim.Adam, torch.optim.AdamW
 
-Recipe = Callable[[list[Tensor]], tuple[Any, Any]]
-"""From the parameters to an optimizer, and its scheduler or None."""
+Recipe = Callable[[list[Tensor]], Sequence[Any]]
+"""From the parameters to their optimizers, and any schedulers."""
 
 
-class _Own:
-    """A scheduler's state is not stored: it is stepped again, as it is after a leap."""
+class Own:
+    """One agent's. A scheduler's state is not stored: it is stepped again, as after a leap."""
 
     def __init__(self, recipe: Recipe, like: Sequence[Tensor]) -> None:
         self.parameters = [torch.nn.Parameter(tensor.detach().cpu()) for tensor in like]
-        self.optimizer, self._scheduler = recipe(self.parameters)
-        self.scheduled = 0
+        parts = recipe(self.parameters)
+        self.optimizers = [part for part in parts if isinstance(part, torch.optim.Optimizer)]
+        self.schedulers = [part for part in parts if part not in self.optimizers]
+        self.views: list[tuple[Tensor, Tensor]] = []  # of each parameter, and of its gradient
+        self._scheduled = 0
 
-    def schedule(self, step: int) -> None:
-        """One that has run out, as `OneCycleLR` does, leaves its last rate."""
-        while self._scheduler and self.scheduled < step:
-            self.scheduled += 1
+    def step(self, step: int) -> None:
+        """An optimizer or its hooks may give a parameter or a gradient other storage."""
+        self._schedule(step)
+        for parameter, (values, gradient) in zip(self.parameters, self.views, strict=True):
+            parameter.data, parameter.grad = values, gradient
+        for optimizer in self.optimizers:
+            optimizer.step()
+        for parameter, (values, _) in zip(self.parameters, self.views, strict=True):
+            if parameter.data_ptr() != values.data_ptr():
+                values.copy_(parameter.data)
+
+    def _schedule(self, step: int) -> None:
+        """`OneCycleLR` takes one step past its end, to a rate that may be negative, then raises."""
+        while self.schedulers and self._scheduled < step:
+            self._scheduled += 1
             try:
                 with warnings.catch_warnings(action="ignore"):  # of steps that were left out
-                    self._scheduler.step()
+                    for scheduler in self.schedulers:
+                        scheduler.step()
             except Exception as error:
                 text = "problem.optimizer: its scheduler stops at step %d: %s"
-                log.warning(text, self.scheduled, describe(error))
-                self._scheduler = None
-        self.scheduled = step
+                log.warning(text, self._scheduled, describe(error))
+                self.schedulers = []
+                for group in (group for one in self.optimizers for group in one.param_groups):
+                    group["lr"] = max(0.0, group["lr"])
+        self._scheduled = step
+
+    def state(self) -> object:
+        return self._scheduled, [optimizer.state_dict() for optimizer in self.optimizers]
+
+    def restore(self, state: Any) -> None:
+        self._schedule(state[0])
+        for optimizer, stored in zip(self.optimizers, state[1], strict=True):
+            optimizer.load_state_dict(stored)
+            own = [p for group in optimizer.param_groups for p in group["params"]]
+            # Loading casts integers, and takes text apart.
+            optimizer.state.update({own[at]: kept for at, kept in stored["state"].items()})
 
 
 class EachAgent:
@@ -49,51 +77,46 @@ class EachAgent:
         self._sizes = [tensor.numel() for tensor in like]
         self.stepped = sum(self._sizes)
         self._own = [self._new() for _ in block.agents]
-        self.bounded = isinstance(self._own[0].optimizer, _BOUNDED)
+        self.bounded = all(isinstance(one, _BOUNDED) for one in self._own[0].optimizers)
 
-    def _new(self) -> _Own:
+    def _new(self) -> Own:
         with users_code(self._name), torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(self._block.seed)
-            return _Own(self._recipe, self._like)
+            return Own(self._recipe, self._like)
 
     def start(self, x: Floats, m: Floats) -> Floats:
         y = x.copy()
-        for own, *rows in zip(self._own, y, m, strict=True):
-            parts = (torch.from_numpy(row[: self.stepped]).split(self._sizes) for row in rows)
-            for parameter, values, gradient in zip(own.parameters, *parts, strict=True):
-                parameter.data = values.view_as(parameter)
-                parameter.grad = gradient.view_as(parameter)
+        for own, values, gradient in zip(self._own, y, m, strict=True):
+            own.views = [*zip(self._split(values), self._split(gradient), strict=True)]
         return y
 
+    def _split(self, row: Floats) -> list[Tensor]:
+        parts = torch.from_numpy(row[: self.stepped]).split(self._sizes)
+        return [part.view_as(like) for part, like in zip(parts, self._like, strict=True)]
+
     def step(self, row: int, step: int) -> None:
-        own = self._own[row]
-        own.schedule(step)
         torch.default_generator.manual_seed(hash((self._block.seed, self._block.agents[row], step)))
         try:
-            own.optimizer.step()
+            self._own[row].step(step)
         except Exception as error:
             raise RunError(f"{self._name} fails at step {step:,}: {describe(error)}") from None
 
     def finish(self) -> None:
         for own in self._own:
-            for parameter, like in zip(own.parameters, self._like, strict=True):
-                parameter.data = torch.zeros(()).expand_as(like)
+            own.views = []
+            for parameter in own.parameters:
+                parameter.data = torch.zeros(()).expand_as(parameter)
 
     def forget(self, row: int) -> None:
-        self._own[row].optimizer.state.clear()
+        self._own[row] = self._new()
 
     def snapshot(self) -> dict[str, Floats]:
-        arrays: dict[str, Floats] = {}
-        for row, own in enumerate(self._own):
-            with users_code(self._name):
-                state = own.scheduled, own.optimizer.state_dict()
-                arrays |= as_arrays(state, f"optimizer{row}")
-        return arrays
+        with users_code(self._name):
+            each = [as_arrays(own.state(), f"optimizer{row}") for row, own in enumerate(self._own)]
+        return {name: array for arrays in each for name, array in arrays.items()}
 
     def restore(self, snapshot: Snapshot) -> None:
-        self._own = [self._new() for _ in self._own]
-        for row, own in enumerate(self._own):
-            step, state = from_arrays(snapshot, f"optimizer{row}")
-            own.schedule(step)
+        for row in range(len(self._own)):
+            self.forget(row)
             with users_code(f"{self._name} cannot take its stored state"):
-                own.optimizer.load_state_dict(state)
+                self._own[row].restore(from_arrays(snapshot, f"optimizer{row}"))
