@@ -75,7 +75,7 @@ def of_attacks(content: Content, only: list[str]) -> None:
     cases = {
         kind: content | {"attacks": [attack | {"count": 2}]}
         for kind, attack in presets.items()
-        if kind in (only or presets) and kind != "backdoor"
+        if kind in (only or presets)
     }
     print("| | accuracy | attacked | named at the end | first named in round |")
     print("| --- " * 5 + "|")

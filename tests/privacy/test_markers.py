@@ -10,9 +10,11 @@ import pytest
 from scipy.stats import chisquare
 
 from benchmarks.studies.made_up import distances, hospitals, pooled, problem
+from p2p_agent.protocol.wire import VERSION
 from tests.harness import read_json
 from tests.privacy.owners import NETWORK, Owners
 
+VALUES = bytes([0x93, VERSION, 0])  # how such a message begins
 NAME, LEVEL, VALUE, STRAY = "Zebulon Quarrington", "morbus-marker-x", 4321.987, 81500.25
 FRAME = hospitals(5, [200, 150, 250, 180])
 SITES = [rows.drop(columns="site").reset_index(drop=True) for _, rows in FRAME.groupby("site")]
@@ -142,5 +144,5 @@ def test_a_sites_messages_are_noise_across_a_dropout_and_a_resume(spawn):
 def test_control_without_masks_they_are_not(spawn):
     owners = Owners(spawn, SITES, problem("logistic"), tapped=True, privacy=None)
     [node.finish() for node in owners.start_all()]
-    values = [frame[32:] for frame in owners.frames() if frame.startswith(b"\x93\x03\x00")]
+    values = [frame[32:] for frame in owners.frames() if frame.startswith(VALUES)]
     assert len(values) > 170 and not is_noise(values)
