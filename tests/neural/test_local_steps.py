@@ -102,6 +102,12 @@ def test_clipping_alone_holds_back_even_the_first_change(rows):
     assert accuracy(kind="dsgd") < 0.6
 
 
+def test_a_false_gradient_moves_nothing_even_before_it_is_named(rows):
+    attacks = [{"kind": "constant", "value": value} for value in (1e3, -1e3)]
+    assert np.array_equal(*(local(rows, attack, 2).x for attack in attacks))
+    assert not np.array_equal(*(local(rows, a, 2, {"quarantine": False}).x for a in attacks))
+
+
 def test_an_attack_counts_rounds_and_its_victim_comes_back(rows):
     attack = {"kind": "constant", "value": 1e6, "start": 4, "stop": 10}
     assert named(local(rows, attack, 4)) == []

@@ -35,6 +35,7 @@ class Slope(Judge):
             return False
         kept, falls = self._test(seen)
         failed = falls | (kept < _KEPT) & (self._votes.at_best("promise kept") > _TRUSTED)
+        self.disproved = failed
         self._votes.follow("promise kept", np.clip(kept, 0.01, 1))
         if seen.t < WARM_UP - INTERVAL:
             return False

@@ -1,5 +1,6 @@
 """Naming and releasing suspects, on the word of several judges."""
 
+import operator
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import reduce
@@ -16,6 +17,7 @@ class Judge(ABC):
     """It runs at each agent, on that agent's own oracle, and compares by votes alone."""
 
     score: Floats  # from 0 to 1
+    disproved: Bools | bool = False  # the gradients that it has just found to be false
 
     @abstractmethod
     def review(self, seen: Observation, named: Floats, gamma: Floats) -> bool:
@@ -38,6 +40,11 @@ class Suspects:
     def score(self) -> Floats:
         highest: Floats = reduce(np.maximum, [judge.score for judge in self._judges])
         return highest
+
+    @property
+    def disproved(self) -> Bools | bool:
+        """Ask it right after a review. It takes a second finding to name an agent."""
+        return reduce(operator.or_, [judge.disproved for judge in self._judges])
 
     def review(self, seen: Observation, gamma: Floats) -> Bools | None:
         """If any verdict changed, return who is released."""

@@ -60,8 +60,10 @@ class LocalRounds(Algorithm):
             before, no_threshold = judge.named.copy(), np.zeros(len(seen.x))  # gamma is for changes
             released = judge.review(replace(seen, t=self._time), no_threshold)
             judge.since[judge.named != before] = seen.t
+            if self._quarantines:  # one false change, though clipped, can leave units dead for good
+                held |= judge.disproved
         if judge and self._quarantines:
-            held = judge.ignored > 0
+            held |= judge.ignored > 0
             self._forget(() if released is None else np.flatnonzero(released))
         self._conclude(seen, self._descend(seen, held))
         self._schedules.adapt(seen, self._v)
