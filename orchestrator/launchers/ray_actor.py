@@ -42,7 +42,8 @@ class Report(NamedTuple):
 def own_files(folder: Path, station: int) -> list[Path]:
     """A node's checkpoints and results, in the run folder or in an actor's."""
     _, out, checkpoints = node_files(folder, station)
-    return [*checkpoints.glob("[!.]*"), *out.glob("[!.]*")]
+    tops = [*checkpoints.glob("[!.]*"), *out.glob("[!.]*")]  # the hidden ones are half written
+    return [path for top in tops for path in (top, *top.rglob("[!.]*")) if path.is_file()]
 
 
 class NodeActor:

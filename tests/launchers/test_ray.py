@@ -117,7 +117,7 @@ def test_a_torch_model_gives_the_bits_of_the_local_run_and_a_gpu_is_asked_for(cl
     source = write_toml(cluster.home / "net.toml", training.content(None, rounds=30, **keys))
     cluster.orchestrate("run", source, "--out", out := cluster.home / "net").finish(timeout_s=300)
     assert np.array_equal(final(out), local_result(source, tmp_path / "local"))
-    assert (out / "model.safetensors").exists()
+    assert (out / "model.safetensors").exists() and (out / "nodes/agent-0/model-code").is_dir()
 
     run = cluster.orchestrate("run", source, "--set", "problem.device=cuda", "--out", f"{out}-gpu")
     assert run.wait(120) == 2 and "the Ray cluster has no GPU" in run.output
