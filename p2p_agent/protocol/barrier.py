@@ -255,6 +255,8 @@ class Barrier:
                 self._greet(link, now, t, link.clock)
 
     def _on_other_run(self, link: Link, status: Status, now: float) -> None:
+        if not status.terms:  # it takes us for the node that we replace, until it hears us
+            return
         admission = self._admission
         why = admission.differs(status)
         same_id = status.terms.get("run_id") == admission.terms["run_id"]
@@ -341,12 +343,14 @@ class Barrier:
         link.greeted_at = now
         baseless = link in self.leaders or needs in link.differences
         coded = self._coded and not baseless and (needs, False) not in link.pieces
+        hears = self.neighbors.hears(link, now)
+        agreed = hears and link.met and not link.disagreement  # the terms are most of a status
         status = Status(
             run=self._admission.run,
             sender=link.local,
             receiver=link.remote,
-            terms=self._admission.terms,
-            hears=self.neighbors.hears(link, now),
+            terms={} if agreed else self._admission.terms,
+            hears=hears,
             oldest=min(self.history, default=self.round),
             newest=max(self.history, default=-1),
             needs=needs,
